@@ -1,0 +1,1 @@
+"""Backward equations: the problem, the ξ-grid and the time loop."""

@@ -1,0 +1,85 @@
+"""The ξ-grid: the values of the Brownian motion at which the solution is computed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from bspdefd._numbers import positive_number, whole_number
+
+WARNING_LEVEL = 1e-3
+"""The relative error of the ξ-grid that is never returned in silence."""
+
+# Irrational-looking, so that the two lattices do not alias the same frequency.
+COARSENING = 1.2837
+_NARROWING = 0.5
+_REFINEMENT = 0.7
+
+
+@dataclass(frozen=True)
+class XiGrid:
+    """Settings of the ξ-grid. Those left out are chosen from the steps and the scheme's order.
+
+    At time t the nodes are ``start + spacing * k``, out to about ``width * sqrt(t)`` on each axis.
+    Expectations integrate the polynomial through ``radius`` nodes on either side. The grid is
+    refined while its estimated relative error is above ``tolerance``, unless ``spacing`` or
+    ``width`` is given, which fixes it.
+    """
+
+    spacing: float | None = None
+    width: float | None = None
+    radius: int | None = None
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("spacing", "width", "tolerance"):
+            if getattr(self, name) is not None:
+                value = positive_number(getattr(self, name), f"the ξ-grid's {name}")
+                object.__setattr__(self, name, value)
+        if self.radius is not None:
+            whole_number(self.radius, "the ξ-grid's radius", 1, 12)
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """A ξ-grid whose settings are all decided."""
+
+    spacing: float
+    width: float
+    radius: int
+
+    def extent(self, t: float) -> int:
+        """Return the number of nodes on either side of the start at time ``t``."""
+        if t == 0:
+            return 0
+        # Even a short time spreads a value over the whole stencil.
+        return math.ceil(math.hypot(self.width * math.sqrt(t) / self.spacing, self.radius + 1))
+
+    def nodes(self, t: float, dimension: int) -> int:
+        """Return the number of nodes at time ``t``."""
+        return (2 * self.extent(t) + 1) ** dimension
+
+    def companion(self) -> Lattice:
+        """Return the coarser and narrower lattice that the error is estimated against."""
+        width = max(self.width - _NARROWING, 0.8 * self.width)
+        return Lattice(self.spacing * COARSENING, width, self.radius)
+
+    def finer(self) -> Lattice:
+        """Return this lattice with a smaller spacing."""
+        return replace(self, spacing=self.spacing * _REFINEMENT)
+
+    def finer_and_wider(self) -> Lattice:
+        """Return the next lattice to try, when either setting may be at fault."""
+        return replace(self.finer(), width=self.width + 1)
+
+
+def choose(settings: XiGrid, T: float, step: float, order: int) -> tuple[Lattice, float]:
+    """Return the lattice to start with, and the tolerance on its estimated error."""
+    # The estimate is about the companion's error, which on smooth data is far above the grid's own.
+    time_error = min(step, step / T) ** max(order, 1)
+    tolerance = settings.tolerance or min(max(3e-2 * time_error, 1e-8), 1e-4)
+    digits = -math.log10(min(max(tolerance, 1e-13), 1e-3))
+    radius = settings.radius or min(math.ceil(digits) + 3, 12)
+    spacing = settings.spacing or min(0.4 * 0.9 ** (digits - 4), 0.8 * math.sqrt(T))
+    width = settings.width or math.sqrt(2 * math.log(10) * digits) + 1
+    return Lattice(spacing, width, radius), tolerance

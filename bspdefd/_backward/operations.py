@@ -1,0 +1,211 @@
+"""The block operations that a generated backward step is written against."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ufl.algorithms import expand_derivatives
+
+from bspdefd._backward.expectation import Neighbourhood, Transition
+from bspdefd._backward.nodes import Nodes
+from bspdefd._backward.problem import BackwardProblem
+from bspdefd._blocks.evaluate import Interpolant, Load
+from bspdefd._blocks.implicit import MemberFailed, Members, solve_implicit
+from bspdefd._blocks.linear import LinearPart
+from bspdefd._blocks.matrix import Matrix
+from bspdefd._blocks.native import Block
+from bspdefd._blocks.solver import Solver
+from bspdefd._blocks.team import Team
+from bspdefd._errors import SolveError
+from bspdefd._forms.terms import split_by
+
+_STEP_ADVICE = (
+    "Try more steps. If w is far from the start, check that the data are defined and of moderate "
+    "size there, or narrow the ξ-grid with xi=XiGrid(width=...)."
+)
+_DATA_ADVICE = (
+    "The data must be finite for every w that the ξ-grid covers: guard them with conditional or "
+    "max_value, or narrow the grid with xi=XiGrid(width=...)."
+)
+
+
+@dataclass(frozen=True)
+class Level:
+    """The fields at time ``t``, number ``index`` of the times, on this member's ``nodes``."""
+
+    index: int
+    t: float
+    nodes: Nodes
+    fields: dict[str, Block]
+
+
+class Discretisation:
+    """A problem's matrices, and the evaluators of its data. All ξ-grids share them."""
+
+    def __init__(
+        self, problem: BackwardProblem, team: Team, parameters: Mapping[str, Any] | None, fast: bool
+    ) -> None:
+        self.problem, self.team, self.rows = problem, team, team.rows
+        forms, rows, w = problem._forms, team.rows, [problem._w]
+        self.linear = LinearPart(forms, problem._t, rows, parameters)
+        self.terminal_y = Interpolant("terminal", problem._terminal, rows, w, fast)
+        self.terminal_z = [Interpolant("terminal", z, rows, w, fast) for z in problem._terminal_z]
+        self.boundary_y, *self.boundary_z = (
+            self.linear.boundary_values("dirichlet", values, w, fast)
+            for values in [
+                [g for _, g in forms.dirichlet],
+                *([z[k] for z in problem._dirichlet_z] for k in range(problem.noise_dim)),
+            ]
+        )
+        self.flux = None if forms.flux is None else Load("flux", forms.flux, rows, w, fast)
+
+        def load(value: Any) -> Load | None:
+            if value is None or expand_derivatives(forms.load(value)).empty():
+                return None
+            return Load("driver", forms.load(value), rows, [*w, problem._y, *problem._z], fast)
+
+        # The terms without y are evaluated once a step, not once an iteration.
+        parts = (None, None) if problem._driver is None else split_by(problem._driver, problem._y)
+        self.driver_with_y, self.driver_without_y = map(load, parts)
+        self.driver_parts = [p for p in (self.driver_with_y, self.driver_without_y) if p]
+        self.absent = {"F"} if not self.driver_parts else set()
+        self.absent |= {"G"} if self.flux is None else set()
+
+    def set_time(self, t: float) -> None:
+        """Give the problem's time symbol this value."""
+        self.problem._t.assign(t)
+
+    def driver(self, w: Block, y: Block, z: Block) -> Block:
+        """Return the driver's load at the time that is set."""
+        first, *others = (part(w, y, *z.swapaxes(0, 1)) for part in self.driver_parts)
+        return sum(others, first)
+
+
+class Operations:
+    """The operations for one level's ``nodes``, given the transitions from the later levels."""
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        nodes: Nodes,
+        transitions: Mapping[int, Transition],
+        tolerance: float,
+    ) -> None:
+        self._of, self._w = discretisation, nodes.w
+        self._transitions, self._tolerance = transitions, tolerance
+
+    def gather(self, level: Level, field: str) -> Neighbourhood:
+        """Exchange halos, and return a later field at the nodes that expectations reach."""
+        return self._transitions[level.index].gather(level.fields[field])
+
+    def mass(self) -> Matrix:
+        """Return M."""
+        return self._of.linear.mass
+
+    def operator(self, t: float) -> Matrix:
+        """Return K(t)."""
+        return self._of.linear.stiffness(t)
+
+    def solver(self, t: float, weight: float) -> Solver:
+        """Return the stored solver for M + weight K(t)."""
+        return self._of.linear.solver(weight, t)
+
+    def terminal_y(self, t: float) -> Block:
+        """Return the interpolant of the terminal value."""
+        return self._finite(self._of.terminal_y(self._w), "the terminal value", t)
+
+    def terminal_z(self, t: float) -> Block:
+        """Return the interpolant of the terminal value's gradient in w."""
+        return np.stack([component(self._w) for component in self._of.terminal_z], axis=1)
+
+    def boundary_y(self, t: float) -> Block:
+        """Return y in the Dirichlet rows."""
+        self._of.set_time(t)
+        return self._finite(self._of.boundary_y(self._w), "the Dirichlet value", t)
+
+    def boundary_z(self, t: float) -> Block:
+        """Return z in the Dirichlet rows."""
+        self._of.set_time(t)
+        values = np.stack([component(self._w) for component in self._of.boundary_z], axis=1)
+        return self._finite(values, "the w-gradient of the Dirichlet value", t)
+
+    def flux(self, t: float) -> Block:
+        """Return G, the load of the boundary flux."""
+        assert self._of.flux is not None
+        self._of.set_time(t)
+        return self._finite(self._of.flux(self._w), "the flux", t)
+
+    def driver(self, t: float, y: Block, z: Block) -> Block:
+        """Return F(y, z), the load of the driver."""
+        self._of.set_time(t)
+        return self._finite(self._of.driver(self._w, y, z), "the driver", t, _STEP_ADVICE)
+
+    def iterate(
+        self,
+        solver: Solver,
+        rhs: Block,
+        boundary: Block,
+        t: float,
+        weight: float,
+        z: Block,
+        guess: Block,
+    ) -> tuple[Block, Block]:
+        """Return y and F(y, z), where ``solver``'s matrix times y is rhs + weight F(y, z)."""
+        of = self._of
+        of.set_time(t)
+        known: Any = 0.0
+        if of.driver_without_y is not None:
+            known = of.driver_without_y(self._w, guess, *z.swapaxes(0, 1))
+            rhs += weight * self._finite(known, "the driver", t, _STEP_ADVICE)
+        if of.driver_with_y is None:
+            return solver.solve(rhs, boundary), known
+        # Where y passes through zero, its change over a step is the size that matters.
+        scale = np.sqrt(abs(weight)) * of.rows.largest(z)
+        load = _Driver(of, of.driver_with_y, self._w, z)
+        try:
+            y, F = solve_implicit(
+                solver, rhs, weight, load, guess, boundary, scale, self._tolerance
+            )
+        except MemberFailed as failure:
+            raise SolveError(f"{failure} {self._at(t, failure.member)}. {_STEP_ADVICE}") from None
+        F += known
+        return y, F
+
+    def require_finite(self, fields: Mapping[str, Block], t: float) -> None:
+        """Raise if one of a new level's fields is not finite."""
+        for name, block in fields.items():
+            self._finite(block, name, t, _STEP_ADVICE)
+
+    def _finite(self, block: Block, name: str, t: float, advice: str = _DATA_ADVICE) -> Block:
+        finite = np.isfinite(self._of.rows.largest(block))
+        if not finite.all():
+            distances = np.abs(self._w - self._of.problem.start).sum(axis=1)
+            nearest = int(np.argmin(np.where(finite, np.inf, distances)))
+            raise SolveError(f"{name} is NaN or infinite {self._at(t, nearest)}. {advice}")
+        return block
+
+    def _at(self, t: float, member: int) -> str:
+        return f"at t = {t:g}, w = [{', '.join(f'{w:.4g}' for w in self._w[member])}]"
+
+
+class _Driver:
+    """The part of the driver that depends on y, at a level's nodes and its z."""
+
+    def __init__(self, of: Discretisation, load: Load, w: Block, z: Block) -> None:
+        self._of, self._load, self._w, self._z = of, load, w, z
+
+    def _blocks(self, y: Block, members: Members) -> tuple[Block, ...]:
+        consecutive = members[-1] - members[0] + 1 == len(members)
+        which = slice(members[0], members[-1] + 1) if consecutive else members
+        return self._w[which], y, *self._z[which].swapaxes(0, 1)
+
+    def __call__(self, y: Block, members: Members) -> Block:
+        return self._load(*self._blocks(y, members))
+
+    def jacobian(self, y: Block, members: Members) -> Matrix:
+        """Return the derivative in y, for one member."""
+        form = self._load.jacobian(self._of.problem._y, *self._blocks(y, members))
+        return Matrix.assemble(form, self._of.rows)

@@ -1,0 +1,80 @@
+"""Conditional expectations along one axis of a uniform ξ lattice, as banded matrices."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+Weights = NDArray[np.float64]
+
+# Up to this variance, in squared spacings, no stencil amplifies any frequency.
+_LARGEST_VARIANCE = 0.8
+_NEGLIGIBLE = 1e-22
+
+
+def _interpolated(variance: float, radius: int) -> tuple[Weights, Weights]:
+    """Integrate, by Gauss-Hermite and so exactly, the interpolant on nodes -radius to radius."""
+    points, weights = np.polynomial.hermite_e.hermegauss(radius + 1)
+    points, weights = points * math.sqrt(variance), weights / weights.sum()
+    nodes = np.arange(-radius, radius + 1)
+    own = np.eye(len(nodes), dtype=bool)
+    factors = (points[:, None, None] - nodes) / np.where(own, 1, nodes[:, None] - nodes)
+    basis = np.where(own, 1.0, factors).prod(axis=2)
+    mean, moment = weights @ basis, (weights * points) @ basis
+    return (mean + mean[::-1]) / 2, (moment - moment[::-1]) / 2
+
+
+@lru_cache(maxsize=64)
+def stencils(variance: float, radius: int) -> tuple[Weights, Weights]:
+    """Return the weights of E[g(X)] and of E[g(X) X] on the integers, for X ~ N(0, variance).
+
+    Both are exact for polynomials of degree 2 radius. A large variance is the sum of small ones.
+    """
+    parts = math.ceil(variance / _LARGEST_VARIANCE)
+    part, moment = _interpolated(variance / parts, radius)
+    rest, power, remaining = np.ones(1), part, parts - 1
+    while remaining:
+        if remaining % 2:
+            rest = _trimmed(np.convolve(rest, power))
+        power, remaining = _trimmed(np.convolve(power, power)), remaining // 2
+    mean, moment = np.convolve(rest, part), parts * np.convolve(rest, moment)
+    # Constants stay exactly constant, over any number of steps.
+    mean[len(mean) // 2] += 1 - math.fsum(mean)
+    return mean, moment
+
+
+def _trimmed(weights: Weights) -> Weights:
+    first = int(np.argmax(np.abs(weights) > _NEGLIGIBLE))
+    return weights[first : len(weights) - first]
+
+
+def needed(targets: range, reach: int, extent: int) -> range:
+    """Return the nodes of -extent to extent that `folded` uses, for a stencil of this reach."""
+    if not targets:
+        return range(0)
+    return range(max(targets.start - reach, -extent), min(targets.stop + reach, extent + 1))
+
+
+def folded(weights: Weights, targets: range, extent: int) -> scipy.sparse.csr_array:
+    """Return the matrix that applies ``weights`` at ``targets``, from the `needed` nodes.
+
+    Past an edge, g(edge + d) = 2 g(edge) - g(edge - d). That is exact for linear g, and what is
+    left of g has only the stencil's own frequencies, so nothing grows.
+    """
+    reach = len(weights) // 2
+    sources = needed(targets, reach, extent)
+    rows = np.repeat(np.arange(len(targets)), len(weights))
+    nodes = (np.array(targets)[:, None] + np.arange(-reach, reach + 1)).ravel()
+    values = np.tile(weights, len(targets))
+    while (outside := np.abs(nodes) > extent).any():
+        edges = np.sign(nodes[outside]) * extent
+        rows = np.concatenate([rows, rows[outside]])
+        values = np.concatenate([np.where(outside, -values, values), 2 * values[outside]])
+        nodes[outside] = 2 * edges - nodes[outside]
+        nodes = np.concatenate([nodes, edges])
+    shape = (len(targets), len(sources))
+    return scipy.sparse.csr_array((values, (rows, nodes - sources.start)), shape)

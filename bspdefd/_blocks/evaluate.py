@@ -1,0 +1,159 @@
+"""Loads and interpolants for blocks of members: compiled, or by Firedrake member by member."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+from pyop2 import op2
+from ufl.algorithms import extract_type
+from ufl.classes import BaseFormOperator, Terminal
+
+from bspdefd._blocks.native import Block
+from bspdefd._blocks.parloop import BlockParloop
+from bspdefd._blocks.printer import Unsupported
+from bspdefd._blocks.rows import Rows
+from bspdefd._errors import PerformanceWarning
+
+
+def terminals(expression: Any) -> set[Any]:
+    """Return the Functions, Constants and other leaves of a UFL expression or form."""
+    return extract_type(expression, Terminal)
+
+
+def assign(placeholder: Any, values: Block) -> None:
+    """Give a Function its owned values, or a Constant its values."""
+    if isinstance(placeholder, fd.Function):
+        placeholder.dat.data_wo[...] = values.reshape(placeholder.dat.data_ro.shape)
+    else:
+        placeholder.assign(values.reshape(placeholder.ufl_shape))
+
+
+class Evaluator(ABC):
+    """Evaluates UFL in which the ``placeholders`` take a different value for each member.
+
+    A placeholder is a Constant, or a Function on the space of ``rows``. A call takes one block for
+    each. ``fast=False`` chooses the general path, which is also the fast one's test oracle.
+    """
+
+    def __init__(
+        self, name: str, expression: Any, rows: Rows, placeholders: Sequence[Any], fast: bool
+    ) -> None:
+        self._expression = expression
+        self._rows = rows
+        self._placeholders = placeholders
+        present = terminals(expression)
+        self._used = [placeholder in present for placeholder in placeholders]
+        self._loops: list[BlockParloop] | None = None
+        if not fast:
+            return
+        try:
+            if extract_type(expression, BaseFormOperator):
+                raise Unsupported("an interpolation or external operator inside it")
+            self._loops = self._compile([placeholder.dat for placeholder in placeholders])
+        # The last two mean a Firedrake whose internals differ from those known here.
+        except (Unsupported, AttributeError, ImportError) as reason:
+            message = f"{name} is evaluated member by member: the fast path cannot handle {reason}"
+            warnings.warn(message, PerformanceWarning, stacklevel=2)
+
+    @abstractmethod
+    def _compile(self, varying: list[Any]) -> list[BlockParloop]:
+        """Return the loops of the fast path."""
+
+    @abstractmethod
+    def _finish(self, outputs: list[Block]) -> Block:
+        """Return the result, given the outputs of the loops."""
+
+    @abstractmethod
+    def _evaluate_one(self) -> Block:
+        """Return the result for the values that the placeholders have."""
+
+    def __call__(self, *blocks: Block) -> Block:
+        """Return the result for each member."""
+        if self._loops is None:
+            return self._member_by_member(blocks)
+        inputs = []
+        for block, placeholder, used in zip(blocks, self._placeholders, self._used, strict=True):
+            if used and isinstance(placeholder, fd.Function):
+                block = self._rows.ghosts.extend(block)
+            if used and block.strides[1] != block.itemsize:
+                block = np.ascontiguousarray(block)
+            inputs.append(block)
+        return self._finish([loop(inputs) for loop in self._loops])
+
+    def _member_by_member(self, blocks: Sequence[Block]) -> Block:
+        out = np.empty((len(blocks[0]), self._length()))
+        for member in range(len(out)):
+            self._select(blocks, member)
+            out[member] = self._evaluate_one()
+        return out
+
+    def _select(self, blocks: Sequence[Block], member: int) -> None:
+        for block, placeholder, used in zip(blocks, self._placeholders, self._used, strict=True):
+            if used:
+                assign(placeholder, block[member])
+
+    def _length(self) -> int:
+        return self._rows.size
+
+
+class Load(Evaluator):
+    """The vector of a linear form."""
+
+    def _compile(self, varying: list[Any]) -> list[BlockParloop]:
+        from firedrake.assemble import OneFormAssembler
+
+        assembler = OneFormAssembler(self._expression)
+        parloops = assembler.parloops(assembler.allocate())
+        if not parloops:
+            raise Unsupported("a form that is identically zero")
+        return [BlockParloop(parloop, varying) for parloop in parloops]
+
+    def _finish(self, outputs: list[Block]) -> Block:
+        return self._rows.ghosts.reduce(sum(outputs[1:], outputs[0]))
+
+    def _evaluate_one(self) -> Block:
+        return fd.assemble(self._expression).dat.data_ro.ravel()
+
+    def jacobian(self, unknown: Any, *blocks: Block) -> Any:
+        """Return the derivative in the placeholder ``unknown`` for a block of one member."""
+        self._select(blocks, 0)
+        return fd.derivative(self._expression, unknown)
+
+
+class Interpolant(Evaluator):
+    """The interpolant of an expression, at the rows ``where`` (all, by default)."""
+
+    def __init__(
+        self,
+        name: str,
+        expression: Any,
+        rows: Rows,
+        placeholders: Sequence[Any],
+        fast: bool,
+        where: NDArray[np.intp] | None = None,
+    ) -> None:
+        self._where = np.arange(rows.size) if where is None else where
+        self._target = fd.Function(rows.space)
+        super().__init__(name, expression, rows, placeholders, fast)
+
+    def _compile(self, varying: list[Any]) -> list[BlockParloop]:
+        from firedrake.interpolation import _build_interpolation_callables
+
+        symbolic = fd.interpolate(self._expression, self._rows.space)
+        (parloop,) = _build_interpolation_callables(symbolic, self._target.dat, op2.WRITE)
+        return [BlockParloop(parloop, varying, self._where)]
+
+    def _finish(self, outputs: list[Block]) -> Block:
+        return outputs[0]
+
+    def _evaluate_one(self) -> Block:
+        return self._target.interpolate(self._expression).dat.data_ro.ravel()[self._where]
+
+    def _length(self) -> int:
+        return len(self._where)

@@ -1,0 +1,201 @@
+"""Solving A y = rhs + weight * F(y) for each member of a block.
+
+The map y -> A^-1 (rhs + weight F(y)) contracts for small steps, so it is iterated on the stored
+factor, with Anderson's acceleration once it proves slow. Members that stall go to Newton's method.
+Each member stops by its own test, so its result does not depend on the others in its block.
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bspdefd._blocks.matrix import Matrix
+from bspdefd._blocks.native import LANES, Block
+from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.solver import Solver
+from bspdefd._errors import SolveError
+
+_PLAIN_ITERATIONS = 5
+_ITERATIONS = 40
+_ANDERSON_DEPTH = 6
+_NEWTON_ITERATIONS = 60
+# The iteration adds corrections, so it loses digits if it strays this far from its result.
+_LARGEST_EXCURSION = 1e3
+# Numbers in one chunk of members: enough to hide Python, few enough to stay in cache.
+_CHUNK = 2**17
+
+Members = NDArray[np.intp]
+
+
+class Nonlinearity(Protocol):
+    """F, for some of a block's members."""
+
+    def __call__(self, y: Block, members: Members) -> Block:
+        """Return F(y)."""
+
+    def jacobian(self, y: Block, members: Members) -> Matrix:
+        """Return dF/dy, for one member."""
+
+
+class MemberFailed(Exception):
+    """The equation of one member has no solution that could be found."""
+
+    def __init__(self, member: int, reason: str) -> None:
+        super().__init__(reason)
+        self.member = member
+
+
+def solve_implicit(
+    solver: Solver,
+    rhs: Block,
+    weight: float,
+    load: Nonlinearity,
+    guess: Block,
+    boundary: Block,
+    scale: Block,
+    tolerance: float,
+) -> tuple[Block, Block]:
+    """Return y and F(y). Errors are relative to the larger of a member's y and its ``scale``."""
+    rows = solver.matrix.rows
+    y, loads = np.empty(rhs.shape), np.empty(rhs.shape)
+    chunk = LANES * max(1, _CHUNK * rows.comm.size // (LANES * rows.total))
+    for first in range(0, len(rhs), chunk):
+        part = slice(first, first + chunk)
+        members = np.arange(len(rhs))[part]
+        start = guess[part].copy()
+        start[:, solver.fixed] = boundary[part]
+        load_at_start = load(start, members)
+        mapped = solver.solve(rhs[part] + weight * load_at_start, boundary[part])
+        iteration = _Iteration(solver, weight, load, members, start, load_at_start, mapped)
+        for member in iteration.run(
+            np.maximum(scale[part], rows.largest(start)), tolerance, y, loads
+        ):
+            one = np.array([member])
+            y[one], loads[one] = _newton(
+                solver, rhs[one], weight, load, one, start[one - first], scale[member]
+            )
+    return y, loads
+
+
+class _Iteration:
+    """The members still iterating: each has a point x, its load, and its image under the map."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        weight: float,
+        load: Nonlinearity,
+        members: Members,
+        x: Block,
+        load_at_x: Block,
+        image: Block,
+    ) -> None:
+        self._solver, self._weight, self._load = solver, weight, load
+        self._members, self._x, self._load_at_x, self._image = members, x, load_at_x, image
+
+    def run(self, scale: Block, tolerance: float, y: Block, loads: Block) -> list[int]:
+        """Write the members that converge into ``y`` and ``loads``, and return the others."""
+        rows = self._solver.matrix.rows
+        stalled: list[int] = []
+        history: list[tuple[Block, Block]] = []
+        last = peak = np.zeros(len(scale))
+        for count in range(_ITERATIONS):
+            residual = self._image - self._x
+            change, size = rows.largest(residual), np.maximum(scale, rows.largest(self._image))
+            peak = np.maximum(peak, change)
+            # While it contracts plainly, the error of the image is about the next change.
+            contracting = 2 <= count <= _PLAIN_ITERATIONS
+            error = np.fmin(change, 4 * change * (change / last)) if contracting else change
+            lost = ~np.isfinite(change) | (peak > _LARGEST_EXCURSION * size)
+            lost |= (count > 1) & (change > _LARGEST_EXCURSION * last)
+            done = ~lost & (error <= tolerance * size)
+            going = ~(done | lost)
+            if not going.all():
+                stalled += self._members[lost].tolist()
+                y[self._members[done]] = self._image[done]
+                loads[self._members[done]] = self._load_at_x[done]
+                if not going.any():
+                    return stalled
+                self._members, self._image = self._members[going], self._image[going]
+                self._load_at_x, residual = self._load_at_x[going], residual[going]
+                scale, change, peak = scale[going], change[going], peak[going]
+                history = [(image[going], past[going]) for image, past in history]
+            last = change
+            if count >= _PLAIN_ITERATIONS - 1:
+                history = [*history[-_ANDERSON_DEPTH:], (self._image, residual)]
+            self._move(_anderson(history, rows) if len(history) > 1 else self._image)
+        return stalled + self._members.tolist()
+
+    def _move(self, x: Block) -> None:
+        load = self._load(x, self._members)
+        # Solving for the change keeps the solver's error proportional to it.
+        change = self._solver.solve(load - self._load_at_x)
+        change *= self._weight
+        change += self._image
+        self._x, self._load_at_x, self._image = x, load, change
+
+
+def _anderson(history: list[tuple[Block, Block]], rows: Rows) -> Block:
+    """Return the combination of past images whose combined residual is least."""
+    images, residuals = (np.stack(blocks, axis=1) for blocks in zip(*history, strict=True))
+    residuals /= rows.largest(residuals)[:, None, None]
+    differences = np.diff(residuals, axis=1)
+    lengths = np.sqrt(rows.dot(differences, differences)) + 1e-100
+    differences /= lengths[..., None]
+    gram = rows.dot(differences[:, :, None], differences[:, None]) + 1e-10 * np.eye(
+        len(history) - 1
+    )
+    weights = np.linalg.solve(gram, rows.dot(differences, residuals[:, -1:])[..., None])[..., 0]
+    return images[:, -1] - np.einsum("mk,mkr->mr", weights / lengths, np.diff(images, axis=1))
+
+
+def _newton(
+    solver: Solver,
+    rhs: Block,
+    weight: float,
+    load: Nonlinearity,
+    member: Members,
+    y: Block,
+    scale: float,
+) -> tuple[Block, Block]:
+    """Return y and F(y) for one member, by Newton's method with backtracking from ``y``."""
+    rows = solver.matrix.rows
+
+    def residual_at(point: Block) -> tuple[Block, float]:
+        residual = rhs + weight * load(point, member) - solver.matrix @ point
+        residual[:, solver.fixed] = 0.0
+        return residual, float(np.sqrt(rows.dot(residual, residual)[0]))
+
+    def failed(reason: str) -> MemberFailed:
+        return MemberFailed(int(member[0]), reason)
+
+    residual, norm = residual_at(y)
+    if not np.isfinite(norm):
+        raise failed("the driver is NaN or infinite")
+    for _ in range(_NEWTON_ITERATIONS):
+        jacobian = load.jacobian(y, member)
+        if not jacobian.finite:
+            raise failed(
+                "the nonlinear solve failed, as the driver's derivative is NaN or infinite"
+            )
+        try:
+            step = solver.for_matrix(solver.matrix.plus(-weight, jacobian)).solve(residual)
+        except SolveError as error:
+            raise failed(f"the nonlinear solve failed, as {error}") from error
+        length, size = rows.largest(step)[0], max(scale, rows.largest(y)[0])
+        if length <= 1e-12 * size:
+            return y + step, load(y + step, member)
+        for fraction in 0.5 ** np.arange(30):
+            residual, trial_norm = residual_at(y + fraction * step)
+            if trial_norm < (1 - 1e-4 * fraction) * norm:
+                break
+            if length <= 1e-8 * size + 1e-15:
+                # What is left is rounding error.
+                return y, load(y, member)
+        else:
+            break
+        y, norm = y + fraction * step, trial_norm
+    raise failed("the nonlinear solve did not converge")

@@ -1,0 +1,98 @@
+"""Compiling C through PyOP2's cache, and passing arrays to it."""
+
+from __future__ import annotations
+
+import ctypes
+import hashlib
+import platform
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from pyop2.compilation import load
+
+Block = NDArray[np.float64]
+LANES = 8
+
+
+def _source(name: str) -> str:
+    return files(__package__).joinpath(name).read_text()
+
+
+@cache
+def _processor() -> str:
+    """Return a name for this processor's instruction set."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return f"{platform.machine()} {hashlib.sha256(features.encode()).hexdigest()[:16]}"
+
+
+@cache
+def build(source: str) -> ctypes.CDLL:
+    """Return the library compiled from lanes.c and ``source``.
+
+    Each rank loads its own, so that a member with no work need not take part. PyOP2 compiles for
+    the processor at hand; naming that in the source keeps unlike nodes apart in a shared cache.
+    """
+    flags = ["-fopenmp-simd", "-Wno-psabi"]
+    if platform.machine() == "x86_64":
+        flags.append("-mprefer-vector-width=512")
+    code = f"/* {_processor()} */\n{_source('lanes.c')}\n{source}"
+    return load(code, "c", cppargs=tuple(flags), ldargs=("-lm",), comm=MPI.COMM_SELF)
+
+
+def bind(library: ctypes.CDLL, name: str, integers: int, pointers: int) -> Any:
+    """Return the void function ``name``, whose arguments are longs and then pointers."""
+    function = getattr(library, name)
+    function.argtypes = [ctypes.c_long] * integers + [ctypes.c_void_p] * pointers
+    function.restype = None
+    return function
+
+
+@cache
+def algebra(name: str) -> Any:
+    """Return a function of algebra.c."""
+    arguments = {"multiply": (3, 4), "substitute": (2, 8), "combine": (4, 3), "largest": (2, 2)}
+    return bind(build(_source("algebra.c")), name, *arguments[name])
+
+
+def address(array: np.ndarray) -> int:
+    """Return where ``array`` starts. The caller keeps it alive."""
+    return array.ctypes.data
+
+
+class _Scratch:
+    """One work array for all kernels, which keeps it in cache. No kernel calls another."""
+
+    def __init__(self) -> None:
+        self._array = np.empty(0)
+        self._address = 0
+
+    def __call__(self, lanes: int) -> int:
+        """Return the address of room for that many ``lanes`` values, on a cache line."""
+        if self._array.size < LANES * (lanes + 1):
+            self._array = np.empty(LANES * (lanes + 1))
+            self._address = -(-address(self._array) // 64) * 64
+        return self._address
+
+
+scratch = _Scratch()
+
+
+class NativeCsr:
+    """A scipy CSR matrix as the ``csr`` struct of algebra.c, which is at ``address``."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.shape: tuple[int, int] = matrix.shape
+        self._arrays = (
+            np.ascontiguousarray(matrix.indptr, dtype=np.int32),
+            np.ascontiguousarray(matrix.indices, dtype=np.int32),
+            np.ascontiguousarray(matrix.data, dtype=np.float64),
+        )
+        self._struct = np.array([address(array) for array in self._arrays], dtype=np.uintp)
+        self.address = address(self._struct)

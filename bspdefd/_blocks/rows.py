@@ -1,0 +1,107 @@
+"""How the degrees of freedom of a function space are split over a spatial communicator."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from bspdefd._blocks.native import Block, address, algebra
+
+
+def as_members(block: Block) -> Block:
+    """Return ``block`` as a contiguous matrix: its leading axes become one axis of members."""
+    return np.ascontiguousarray(block).reshape(math.prod(block.shape[:-1]), block.shape[-1])
+
+
+class RowExchange:
+    """Fetches the rows with the global numbers ``wanted``, from ranks that own ``owned`` each."""
+
+    def __init__(self, comm: Any, owned: int, wanted: NDArray[np.integer]) -> None:
+        self._comm, self._owned = comm, owned
+        starts = np.cumsum([0, *comm.allgather(owned)])
+        owners = np.searchsorted(starts, wanted, side="right") - 1
+        self._order = np.argsort(owners, kind="stable")
+        requests = [wanted[owners == rank] - starts[rank] for rank in range(comm.size)]
+        asked = comm.alltoall(requests)
+        self._sent = np.concatenate(asked)
+        self._sent_counts = np.array([len(rows) for rows in asked])
+        self._wanted_counts = np.array([len(rows) for rows in requests])
+
+    def _swap(self, values: Block, sent: np.ndarray, received: np.ndarray) -> Block:
+        members = len(values)
+        out = np.empty((received.sum(), members))
+        self._comm.Alltoallv(
+            [np.ascontiguousarray(values.T), sent * members], [out, received * members]
+        )
+        return out.T
+
+    def fetch(self, block: Block) -> Block:
+        """Return the wanted rows of each member."""
+        out = np.empty((len(block), len(self._order)))
+        out[:, self._order] = self._swap(
+            block[:, self._sent], self._sent_counts, self._wanted_counts
+        )
+        return out
+
+    def extend(self, block: Block) -> Block:
+        """Return the owned rows followed by the wanted ones."""
+        return block if self._comm.size == 1 else np.hstack([block, self.fetch(block)])
+
+    def reduce(self, extended: Block) -> Block:
+        """Return the owned rows, plus what other ranks hold for them: the adjoint of `extend`."""
+        if self._comm.size == 1:
+            return extended
+        block = extended[:, : self._owned].copy()
+        ghosts = extended[:, self._owned + self._order]
+        received = self._swap(ghosts, self._wanted_counts, self._sent_counts)
+        np.add.at(block.T, self._sent, received.T)
+        return block
+
+
+class Rows:
+    """The ``size`` rows of ``space`` that this rank owns, from global number ``start``."""
+
+    def __init__(self, space: Any) -> None:
+        self.space = space
+        self.comm = space.mesh().comm
+        self.size: int = space.dof_dset.size * space.block_size
+        self.start: int = self.comm.exscan(self.size) or 0
+        self.total: int = self.comm.allreduce(self.size)
+        self.ghosts = RowExchange(self.comm, self.size, space.dof_dset.lgmap.indices[self.size :])
+
+    def of_nodes(self, nodes: NDArray[np.integer]) -> NDArray[np.intp]:
+        """Return the owned rows of all components of Firedrake's local ``nodes``."""
+        width = self.space.block_size
+        rows = (np.unique(nodes).astype(np.intp)[:, None] * width + np.arange(width)).ravel()
+        return rows[rows < self.size]
+
+    def function(self, values: Block, name: str) -> Any:
+        """Return a new Function that has the rows ``values``."""
+        function = fd.Function(self.space, name=name)
+        function.dat.data_wo[...] = values.reshape(function.dat.data_ro.shape)
+        return function
+
+    def sum(self, values: Block) -> Block:
+        """Return ``values`` summed over the spatial ranks."""
+        if self.comm.size > 1:
+            values = np.array(values, order="C")
+            self.comm.Allreduce(MPI.IN_PLACE, values)
+        return values
+
+    def dot(self, left: Block, right: Block) -> Block:
+        """Return the Euclidean product of each member's rows, on all spatial ranks."""
+        return self.sum(np.einsum("...r,...r->...", left, right))
+
+    def largest(self, block: Block) -> Block:
+        """Return the largest magnitude in each member, NaN if it has one, on all spatial ranks."""
+        block = np.ascontiguousarray(block)
+        bits = np.empty(len(block), dtype=np.int64)
+        algebra("largest")(len(block), math.prod(block.shape[1:]), address(block), address(bits))
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, bits, op=MPI.MAX)
+        return bits.view(np.float64)

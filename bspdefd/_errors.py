@@ -1,0 +1,25 @@
+"""The exceptions and warnings that users can catch."""
+
+
+class SchemeError(ValueError):
+    """A scheme is ill-formed, fails verification, or is unstable at the requested step."""
+
+
+class ProblemError(ValueError):
+    """A problem, or a setting of its solve, is ill-formed."""
+
+
+class SolveError(RuntimeError):
+    """A step failed: an iteration did not converge, or a value is not finite."""
+
+
+class ResolutionWarning(UserWarning):
+    """The ξ-grid does not resolve the solution."""
+
+
+class StabilityWarning(UserWarning):
+    """The verified stability of a scheme does not cover this problem."""
+
+
+class PerformanceWarning(UserWarning):
+    """Part of a problem runs on the general path, which gives the same result more slowly."""

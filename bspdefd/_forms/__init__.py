@@ -1,0 +1,1 @@
+"""Turning what a user states into checked UFL, for every kind of problem."""

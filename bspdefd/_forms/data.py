@@ -1,0 +1,140 @@
+"""Reading a problem's data, given as callables or as values, into UFL of a known shape."""
+
+from __future__ import annotations
+
+import inspect
+import numbers
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr, Zero
+from ufl.domain import extract_domains
+
+from bspdefd._errors import ProblemError
+from bspdefd._numbers import real_array
+
+Shape = tuple[int, ...]
+
+
+class Placeholder(fd.Constant):
+    """The t or w that a callable is called with, once, before either has a value."""
+
+    def evaluate(self, *_: Any) -> float:
+        """Refuse, as a number taken now would stay frozen for the whole solve."""
+        raise ProblemError(
+            f"{self.name} is a UFL symbol, not a number: use Firedrake's sin, exp and conditional "
+            "on it, not those of math or numpy, float() or `if`"
+        )
+
+    def __repr__(self) -> str:
+        # UFL orders operands by repr, and a changed order would mean another compilation.
+        return f"Placeholder({self.name!r})"
+
+    def __str__(self) -> str:
+        return str(self.name)
+
+
+def call(given: Any, name: str, **arguments: Any) -> Any:
+    """Return ``given(*arguments)`` if it is a Python callable, else ``given`` itself."""
+    if isinstance(given, Expr | ufl.BaseForm | sp.Basic) or not callable(given):
+        return given
+    try:
+        inspect.signature(given).bind(*arguments.values())
+    except TypeError:
+        raise ProblemError(f"{name} must take the arguments ({', '.join(arguments)})") from None
+    except ValueError:
+        pass  # a builtin, which has no signature to check
+    try:
+        return given(*arguments.values())
+    except Exception as error:
+        shapes = ", ".join(
+            f"{key} {value.ufl_shape}"
+            for key, value in arguments.items()
+            if isinstance(value, Expr)
+        )
+        raise ProblemError(
+            f"{name} raised {type(error).__name__}: {error} (the shapes of its arguments: {shapes})"
+        ) from error
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or (isinstance(value, sp.Expr) and value.is_number)
+
+
+def _all_numbers(value: Any) -> bool:
+    if isinstance(value, list | tuple | np.ndarray) and np.ndim(np.asarray(value, dtype=object)):
+        return all(map(_all_numbers, value))
+    return _is_number(value)
+
+
+def as_ufl(value: Any, name: str) -> Any:
+    """Return ``value`` as UFL. Plain numbers become Constants, so new ones compile nothing."""
+    if _all_numbers(value):
+        return fd.Constant(real_array(value, name))
+    if isinstance(value, list | tuple | np.ndarray):
+        try:
+            return ufl.as_tensor(list(value))
+        except (ValueError, TypeError) as error:
+            raise ProblemError(f"{name} is not a vector or tensor: {error}") from error
+    if not isinstance(value, Expr):
+        raise ProblemError(
+            f"{name} must be a number, Constant, Function or UFL expression, "
+            f"not {type(value).__name__}"
+        )
+    return value
+
+
+def is_zero(value: Any) -> bool:
+    """Return whether ``value`` is a zero that cannot change later."""
+    return isinstance(value, Zero) or (_is_number(value) and value == 0)
+
+
+def expression(value: Any, name: str, shape: Shape, mesh: Any) -> Any:
+    """Return ``value`` as UFL on ``mesh`` with this shape. A scalar zero has every shape."""
+    result = as_ufl(value, name)
+    zero = is_zero(value) or (type(result) is fd.Constant and not result.values().any())
+    if zero and shape and not result.ufl_shape:
+        return ufl.as_tensor(np.full(shape, result, dtype=object).tolist())
+    if result.ufl_shape != shape or result.ufl_free_indices:
+        hint = " (w and z have an axis for the noise: write w[0], z[0])"
+        raise ProblemError(
+            f"{name} has shape {result.ufl_shape}, but must have shape {shape}"
+            + (hint if len(result.ufl_shape) > len(shape) else "")
+        )
+    require_mesh(result, name, mesh)
+    return result
+
+
+def require_mesh(value: Any, name: str, mesh: Any) -> None:
+    """Raise if the expression or form ``value`` uses another mesh."""
+    if any(domain != mesh for domain in extract_domains(value)):
+        raise ProblemError(f"{name} uses a Function or coordinates of another mesh")
+
+
+def partial_derivatives(value: Any, variable: Any) -> list[Any]:
+    """Return the derivatives of ``value`` in each component of the vector ``variable``."""
+    gradient = ufl.diff(value, variable)
+    return [expand_derivatives(gradient[..., k]) for k in range(len(variable))]
+
+
+def require_lagrange(space: Any, name: str) -> None:
+    """Raise unless ``space`` is one scalar, vector or tensor space of point values."""
+    if not isinstance(space, fd.functionspaceimpl.WithGeometry):
+        raise ProblemError(f"{name} must be a Firedrake FunctionSpace, not {type(space).__name__}")
+    element = space.ufl_element()
+    if len(space) > 1 or element.mapping() != "identity" or element.family() == "Real":
+        raise ProblemError(
+            f"{name} must be a scalar, vector or tensor Lagrange space, not {element.family()}; "
+            "state a system on a VectorFunctionSpace"
+        )
+    if np.issubdtype(fd.utils.ScalarType, np.complexfloating):
+        raise ProblemError("bspdefd needs a Firedrake that is built for real numbers")
+
+
+def is_continuous(space: Any) -> bool:
+    """Return whether ``space`` has nodes on the boundaries of its cells."""
+    return not space.finat_element.is_dg()

@@ -1,0 +1,1 @@
+"""Generating the Python source of a step. Nothing here imports Firedrake."""

@@ -1,0 +1,92 @@
+"""Checks on the plain numbers that users pass."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bspdefd._errors import ProblemError
+
+
+def real_number(value: Any, name: str) -> float:
+    """Return ``value`` as a finite float."""
+    try:
+        if isinstance(value, str | bytes | bool | complex):
+            raise TypeError
+        number = float(value)
+    except (TypeError, ValueError):
+        raise ProblemError(f"{name} must be a real number, not {value!r}") from None
+    if not math.isfinite(number):
+        raise ProblemError(f"{name} must be finite, not {value!r}")
+    return number
+
+
+def positive_number(value: Any, name: str) -> float:
+    """Return ``value`` as a finite float above zero."""
+    number = real_number(value, name)
+    if number <= 0:
+        raise ProblemError(f"{name} must be positive, not {number:g}")
+    return number
+
+
+def whole_number(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
+    """Return ``value`` as an integer in the given range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ProblemError(f"{name} must be an integer, not {value!r}")
+    if not least <= int(value) <= most:
+        allowed = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+        allowed = "positive" if allowed == "at least 1" else allowed
+        raise ProblemError(f"{name} must be {allowed}, not {value}")
+    return int(value)
+
+
+def real_array(values: Any, name: str) -> NDArray[np.float64]:
+    """Return ``values`` as a new array of finite floats."""
+    try:
+        if np.asarray(values).dtype.kind in "cbSU":
+            raise TypeError
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ProblemError(f"{name} must be real numbers, not {values!r}") from None
+    if not np.isfinite(array).all():
+        raise ProblemError(f"{name} must be finite, not {values!r}")
+    return array
+
+
+class TimeGrid:
+    """The ``times`` from 0 to T, and the ``steps`` between them, from a count or an array."""
+
+    def __init__(self, steps: Any, T: float) -> None:
+        if np.ndim(steps) == 0:
+            self.times = np.linspace(0, T, whole_number(steps, "steps") + 1)
+        else:
+            self.times = _checked_times(real_array(steps, "steps"), T)
+        self.steps = np.diff(self.times)
+        # Steps that differ by rounding alone are made equal, so that they share a factorisation.
+        rounding = 8 * np.finfo(float).eps * T
+        if np.ptp(self.steps) <= rounding:
+            self.steps[:] = T / len(self.steps)
+        for n in range(1, len(self.steps)):
+            if abs(self.steps[n] - self.steps[n - 1]) <= min(rounding, 1e-9 * self.steps[n]):
+                self.steps[n] = self.steps[n - 1]
+        self.largest = float(self.steps.max())
+
+
+def _checked_times(times: NDArray[np.float64], T: float) -> NDArray[np.float64]:
+    if times.ndim != 1 or len(times) < 2:
+        raise ProblemError("steps must be a positive count, or a list of at least two times")
+    if (np.diff(times) <= 0).any():
+        n = int(np.argmax(np.diff(times) <= 0))
+        raise ProblemError(
+            f"the times in steps must be increasing, but {times[n]:g} is followed by {times[n + 1]:g}"
+        )
+    if abs(times[0]) > 1e-12 * T or abs(times[-1] - T) > 1e-12 * T:
+        raise ProblemError(
+            f"the times in steps must run from 0 to T = {T:g}, not from {times[0]:g} to {times[-1]:g}"
+        )
+    times[0], times[-1] = 0.0, T
+    return times

@@ -1,0 +1,1 @@
+"""Declaring and verifying schemes. Nothing here imports Firedrake."""

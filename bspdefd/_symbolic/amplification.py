@@ -1,0 +1,76 @@
+"""The stability of a backward step, from its action on one eigenmode K v = λ M v.
+
+A Fourier mode in w turns E into a factor in (0, 1], and E[. dW] only feeds y into z. So the
+amplification matrix is triangular, its eigenvalues are those of the single equations, and they are
+largest for the mode that is constant in w.
+"""
+
+from __future__ import annotations
+
+import sympy as sp
+
+from bspdefd._symbolic.exact import positive, simplified
+from bspdefd._symbolic.report import Condition, in_words, judge
+from bspdefd._symbolic.step import Equation, Step, dt
+
+mu = sp.Dummy("mu", nonnegative=True)
+"""The step times the eigenvalue."""
+
+
+def level_weights(equation: Equation) -> list[sp.Expr]:
+    """Return c_j(mu), where the eigenmode of the unknown u obeys sum_j c_j u_j = 0."""
+    weights = [sp.S.Zero] * (1 + max((term.level for term in equation.terms), default=1))
+    for term in equation.terms:
+        if term.field == equation.unknown and not term.weighted:
+            weights[term.level] += term.coefficient.subs(dt, 1) * (mu if term.matrix == "K" else 1)
+    return weights
+
+
+def _margins(equation: Equation) -> list[tuple[sp.Expr, sp.Expr]]:
+    """Return the (a, b) such that the factor -c_1/c_0 is in [-1, 1] while all a + b mu >= 0."""
+    now, later = level_weights(equation)
+    margins = [sp.expand(now + later), sp.expand(now - later)]
+    sign = -1 if now.subs(mu, 0).is_negative else 1
+    return [(simplified(sign * m.subs(mu, 0)), simplified(sign * m.diff(mu))) for m in margins]
+
+
+def factor_at_rest(equation: Equation) -> sp.Expr:
+    """Return the amplification factor of the unknown at mu = 0."""
+    now, later = (weight.subs(mu, 0) for weight in level_weights(equation))
+    return simplified(-later / now)
+
+
+def step_limits(step: Step) -> tuple[sp.Expr, list[Condition]]:
+    """Return the largest stable dt λ, and the conditions that state it for each unknown."""
+    limits, conditions = [], []
+    for equation in reversed(step):
+        name = f"step limit of {equation.unknown}"
+        margins = _margins(equation)
+        at_rest = sp.And(*(positive(a, or_zero=True) for a, _ in margins))
+        cases = [(sp.cancel(-a / b), positive(-b)) for a, b in margins if b != 0]
+        cases = [(bound, applies) for bound, applies in cases if applies != sp.false]
+        bounds = [
+            f"dt λ <= {bound}" + ("" if applies == sp.true else f" when {in_words(applies)}")
+            for bound, applies in cases
+        ]
+        statement = f"|amplification| <= 1 for {' and '.join(bounds) or 'all dt λ >= 0'}"
+        if at_rest == sp.false:
+            statement = "|amplification| <= 1 for small dt λ"
+            limits.append(sp.S.Zero)
+        else:
+            limits += [sp.Piecewise(case, (sp.oo, True)) for case in cases]
+        witness = f"it is {factor_at_rest(equation)} at dt λ = 0"
+        conditions.append(judge(name, statement, at_rest, witness))
+    return sp.Min(sp.oo, *limits), conditions
+
+
+def a_stability(step: Step) -> Condition:
+    """Return whether no mode with Re(dt λ) >= 0 grows, which covers unsymmetric operators.
+
+    A factor (p + q mu)/(r + s mu) has modulus at most 1 in that half-plane exactly when it has at 0
+    and at infinity, and its pole is outside: that is, when all the margins are non-negative.
+    """
+    margins = [value for equation in step for margin in _margins(equation) for value in margin]
+    truth = sp.And(*(positive(value, or_zero=True) for value in margins))
+    statement = "|amplification| <= 1 for Re(dt λ) >= 0"
+    return judge("A-stability", statement, truth, "past the step limit", required=False)

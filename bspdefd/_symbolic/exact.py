@@ -1,0 +1,64 @@
+"""Reading what a user typed as exact numbers, and comparing them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from fractions import Fraction
+from typing import Any
+
+import sympy as sp
+
+from bspdefd._errors import SchemeError
+
+LARGEST_DENOMINATOR = 10**6
+
+
+def rational(value: Any) -> sp.Rational:
+    """Return the simple fraction that rounds to the float ``value``, else its shortest decimal."""
+    number = float(value)
+    fraction = Fraction(number).limit_denominator(LARGEST_DENOMINATOR)
+    if float(fraction) != number:
+        fraction = Fraction(repr(number))
+    return sp.Rational(fraction.numerator, fraction.denominator)
+
+
+def exact_expression(value: Any, name: str) -> sp.Expr:
+    """Return ``value`` as a sympy expression that has no floats in it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | sp.Expr):
+        raise SchemeError(
+            f"{name} must be a real number or a sympy expression, "
+            f"not {value!r} ({type(value).__name__})"
+        )
+    if not isinstance(value, numbers.Rational | sp.Expr):
+        return rational(value) if math.isfinite(value) else sp.sympify(float(value))
+    expression = sp.sympify(value)
+    return expression.xreplace({x: rational(x) for x in expression.atoms(sp.Float)})
+
+
+def real_parameter(value: Any, name: str) -> sp.Expr:
+    """Return ``value`` as an exact real number, or an expression in symbols that may be one."""
+    expression = exact_expression(value, name)
+    if expression.free_symbols:
+        real = expression.is_real is not False and not expression.has(sp.I, sp.nan, sp.oo, -sp.oo)
+    else:
+        real = bool(expression.is_real)
+    if not real:
+        raise SchemeError(f"{name} must be a real number, not {value}")
+    return expression
+
+
+def simplified(expression: sp.Expr) -> sp.Expr:
+    """Return ``expression`` in a form in which a hidden zero is 0."""
+    expression = sp.expand(expression)
+    if expression.is_Rational:
+        return expression
+    if expression.is_number:
+        return sp.S.Zero if expression.equals(0) else expression
+    return sp.cancel(expression)
+
+
+def positive(expression: sp.Expr, *, or_zero: bool = False) -> sp.logic.boolalg.Boolean:
+    """Return true or false if the sign is decided, else the inequality that is left to hold."""
+    expression = simplified(expression)
+    return (expression >= 0 if or_zero else expression > 0).canonical

@@ -1,0 +1,118 @@
+"""The generalised θ-scheme for backward equations."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy as sp
+
+from bspdefd._errors import SchemeError
+from bspdefd._symbolic.amplification import a_stability, factor_at_rest, step_limits
+from bspdefd._symbolic.exact import positive, real_parameter, simplified
+from bspdefd._symbolic.report import Condition, Report, judge
+from bspdefd._symbolic.scheme import BackwardScheme
+from bspdefd._symbolic.step import Equation, Step, Term, dt, operator_terms
+from bspdefd._symbolic.truncation import order_conditions
+
+
+class ThetaScheme(BackwardScheme):
+    """The θ-scheme of Sun, Zhao and Zhao (2024). With primes on the later level::
+
+        θ5 dt M z = θ6 dt M E[z'] + (θ5 - θ6) M E[y' dW]
+                    + (1 - θ4) dt E[F' dW] - (1 - θ3) dt K' E[y' dW]
+        (M + θ1 dt K) y = (M - (1 - θ1) dt K') E[y'] + (1 - θ2) dt E[F'] + θ2 dt F(y, z)
+
+    M is the mass matrix, K the operator's matrix and F the driver's load. Each parameter is a real
+    number or an expression in free symbols; ``theta`` holds the exact values.
+    ``stiff_term="z"`` ends the z equation with ``dt^2 K' E[z']``, as the paper prints it, which
+    brings a step limit.
+
+    >>> from bspdefd import verify
+    >>> verify(ThetaScheme(0.5, 0.5, 0, 0, 1, 0)).order
+    2
+    """
+
+    def __init__(
+        self,
+        theta1: Any,
+        theta2: Any,
+        theta3: Any,
+        theta4: Any,
+        theta5: Any,
+        theta6: Any,
+        *,
+        stiff_term: str = "y",
+    ) -> None:
+        if stiff_term not in ("y", "z"):
+            raise SchemeError(f'stiff_term must be "y" or "z", not {stiff_term!r}')
+        given = (theta1, theta2, theta3, theta4, theta5, theta6)
+        self.theta = tuple(
+            real_parameter(value, f"θ{i} (theta{i})") for i, value in enumerate(given, start=1)
+        )
+        self.stiff_term = stiff_term
+
+    def __repr__(self) -> str:
+        printed = ', stiff_term="z"' if self.stiff_term == "z" else ""
+        return f"ThetaScheme({', '.join(map(str, self.theta))}{printed})"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, ThetaScheme):
+            return NotImplemented
+        return (self.theta, self.stiff_term) == (other.theta, other.stiff_term)
+
+    def __hash__(self) -> int:
+        return hash((self.theta, self.stiff_term))
+
+    def _step(self) -> Step:
+        th1, th2, th3, th4, th5, th6 = self.theta
+        stiff, flux = operator_terms(-(1 - th3) * dt, 1, weighted=True)
+        if self.stiff_term == "z":
+            stiff = Term(stiff.coefficient * dt, "K", "z", 1)
+        z_equation = Equation.of(
+            "z",
+            [Term(th5 * dt, "M", "z", 0)],
+            [
+                Term(th6 * dt, "M", "z", 1),
+                Term(th5 - th6, "M", "y", 1, weighted=True),
+                Term((1 - th4) * dt, None, "F", 1, weighted=True),
+                stiff,
+                flux,
+            ],
+        )
+        y_equation = Equation.of(
+            "y",
+            [Term(sp.S.One, "M", "y", 0), *operator_terms(th1 * dt, 0)],
+            [
+                Term(sp.S.One, "M", "y", 1),
+                *operator_terms(-(1 - th1) * dt, 1),
+                Term((1 - th2) * dt, None, "F", 1),
+                Term(th2 * dt, None, "F", 0),
+            ],
+        )
+        return z_equation, y_equation
+
+    def _ranges(self) -> list[Condition]:
+        *_, th5, th6 = self.theta
+        conditions = []
+        for i, theta in enumerate(self.theta[:5], start=1):
+            closed = i != 5
+            truth = positive(theta, or_zero=closed) & positive(1 - theta, or_zero=True)
+            statement = f"0 {'<=' if closed else '<'} θ{i} <= 1"
+            conditions.append(judge(f"range of θ{i}", statement, truth, f"θ{i} = {theta}"))
+        return [
+            *conditions,
+            judge("range of θ6", "0 <= θ6", positive(th6, or_zero=True), f"θ6 = {th6}"),
+            judge("damping of z", "θ6 < θ5", positive(th5 - th6), f"θ6 = {th6}, θ5 = {th5}"),
+        ]
+
+    def _verify(self) -> Report:
+        ranges = self._ranges()
+        if simplified(self.theta[4]) == 0:
+            # The step has no equation for z, so there is nothing to derive from.
+            return Report(self, tuple(ranges), 0, sp.S.Zero)
+        step = self._step()
+        limit, stability = step_limits(step)
+        order, accuracy = 0, list[Condition]()
+        if all(condition.verdict != "refuted" for condition in stability):
+            order, accuracy = order_conditions(step, z_accumulates=factor_at_rest(step[0]) == 1)
+        return Report(self, (*ranges, *accuracy, *stability, a_stability(step)), order, limit)

@@ -1,0 +1,1 @@
+"""The catalogue of problems. Each module exposes ``problem(cells=, degree=, comm=)``."""

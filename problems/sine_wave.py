@@ -1,0 +1,38 @@
+"""Example 1 of Sun, Zhao and Zhao (2024), with the driver that gives their tables.
+
+On (0, 1), y = sin(t + w + x).
+"""
+
+from typing import Any
+
+import firedrake as fd
+
+import bspdefd as bs
+
+
+def problem(
+    cells: int = 160,
+    degree: int = 2,
+    comm: Any = fd.COMM_WORLD,
+    T: float = 1,
+    printed: bool = False,
+) -> bs.BackwardProblem:
+    """Return the problem. ``printed`` takes the paper's -grad y for -z: the solution is the same."""
+    mesh = fd.UnitIntervalMesh(cells, comm=comm)
+    (x,) = fd.SpatialCoordinate(mesh)
+
+    def wave(t: Any, w: Any) -> Any:
+        return fd.sin(t + w[0] + x)
+
+    def driver(t: Any, w: Any, y: Any, z: Any) -> Any:
+        source = wave(t, w) * (2 + fd.cos(t + w[0] + x))
+        return y * z[0] - (y.dx(0) if printed else z[0]) + 3.5 * y - source
+
+    return bs.BackwardProblem(
+        fd.FunctionSpace(mesh, "CG", degree),
+        T=T,
+        driver=driver,
+        terminal=lambda w: wave(fd.Constant(T), w),
+        dirichlet={"on_boundary": wave},
+        exact=wave,
+    )

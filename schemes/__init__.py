@@ -1,0 +1,1 @@
+"""The catalogue of schemes. Each module exposes ``scheme``."""
