@@ -27,7 +27,7 @@ lint: setup
 	$(BIN)/mypy
 
 papers: setup
-	mpiexec -n 2 $(BIN)/python -m benchmarks.theta_tables
+	mpiexec -n 2 $(BIN)/python -m benchmarks.papers
 
 bench: setup
-	$(BIN)/python -m benchmarks.backward_speed
+	$(BIN)/python -m benchmarks.speed

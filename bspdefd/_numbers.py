@@ -82,11 +82,11 @@ def _checked_times(times: NDArray[np.float64], T: float) -> NDArray[np.float64]:
     if (np.diff(times) <= 0).any():
         n = int(np.argmax(np.diff(times) <= 0))
         raise ProblemError(
-            f"the times in steps must be increasing, but {times[n]:g} is followed by {times[n + 1]:g}"
+            f"the times in steps must be increasing, but {times[n + 1]:g} follows {times[n]:g}"
         )
     if abs(times[0]) > 1e-12 * T or abs(times[-1] - T) > 1e-12 * T:
         raise ProblemError(
-            f"the times in steps must run from 0 to T = {T:g}, not from {times[0]:g} to {times[-1]:g}"
+            f"steps must run from 0 to T = {T:g}, not from {times[0]:g} to {times[-1]:g}"
         )
     times[0], times[-1] = 0.0, T
     return times

@@ -17,7 +17,7 @@ def problem(
     T: float = 1,
     printed: bool = False,
 ) -> bs.BackwardProblem:
-    """Return the problem. ``printed`` takes the paper's -grad y for -z: the solution is the same."""
+    """Return the problem. ``printed`` takes the paper's -grad y for -z, for the same y."""
     mesh = fd.UnitIntervalMesh(cells, comm=comm)
     (x,) = fd.SpatialCoordinate(mesh)
 

@@ -49,7 +49,7 @@ class _LatticeTransition:
 
 
 class Transition:
-    """Takes expectations over a time ``span``, from the nodes ``source`` to the nodes ``target``."""
+    """Takes expectations over a time ``span``, from the nodes ``source`` to ``target``."""
 
     def __init__(self, team: Team, source: Nodes, target: Nodes, span: float) -> None:
         self.team, self.source, self.target, self.span = team, source, target, span

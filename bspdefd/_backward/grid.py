@@ -52,8 +52,9 @@ class Lattice:
         """Return the number of nodes on either side of the start at time ``t``."""
         if t == 0:
             return 0
-        # Even a short time spreads a value over the whole stencil.
-        return math.ceil(math.hypot(self.width * math.sqrt(t) / self.spacing, self.radius + 1))
+        # Even a short time spreads a value over the whole stencil, and a little beyond it.
+        margin = max(self.radius + 1, 2 * self.radius - 5)
+        return math.ceil(math.hypot(self.width * math.sqrt(t) / self.spacing, margin))
 
     def nodes(self, t: float, dimension: int) -> int:
         """Return the number of nodes at time ``t``."""
@@ -79,7 +80,7 @@ def choose(settings: XiGrid, T: float, step: float, order: int) -> tuple[Lattice
     time_error = min(step, step / T) ** max(order, 1)
     tolerance = settings.tolerance or min(max(3e-2 * time_error, 1e-8), 1e-4)
     digits = -math.log10(min(max(tolerance, 1e-13), 1e-3))
-    radius = settings.radius or min(math.ceil(digits) + 3, 12)
-    spacing = settings.spacing or min(0.4 * 0.9 ** (digits - 4), 0.8 * math.sqrt(T))
-    width = settings.width or math.sqrt(2 * math.log(10) * digits) + 1
+    radius = settings.radius or min(math.ceil(digits) + 2, 10)
+    spacing = settings.spacing or min(0.45 * 0.92 ** (digits - 4), 0.8 * math.sqrt(T))
+    width = settings.width or math.sqrt(2 * math.log(10) * digits) + 0.7
     return Lattice(spacing, width, radius), tolerance

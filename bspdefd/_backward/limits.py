@@ -44,8 +44,8 @@ class StepGuard:
         raise SchemeError(
             f"the step dt = {steps[n]:.4g} is past the step limit of {self._report.scheme}, which "
             f"needs dt λ_max <= {limit}, and λ_max = {eigenvalues[n]:.6g} here. The largest step "
-            f"allowed on this mesh is {allowed:.4g} ({math.ceil(times[-1] / allowed)} equal steps). "
-            "Pass unsafe=True to run it anyway."
+            f"allowed on this mesh is {allowed:.4g} ({math.ceil(times[-1] / allowed)} equal "
+            "steps). Pass unsafe=True to run it anyway."
         )
 
     def _largest_eigenvalue(self, t: float) -> float:

@@ -179,10 +179,10 @@ class BackwardLoop:
         if not solution.xi_error <= level:
             grid = solution.xi_grid
             warnings.warn(
-                f"the ξ-grid (xi grid) does not resolve this solution: its estimated relative error "
-                f"is {solution.xi_error:.1e}, above {level:.0e}, with spacing {grid.spacing:.3g} and "
-                f"width {grid.width:.3g}. Pass xi=XiGrid(spacing=..., width=...) with a smaller "
-                "spacing or a larger width, or smooth the data in w.",
+                "the ξ-grid (xi grid) does not resolve this solution: its estimated relative "
+                f"error is {solution.xi_error:.1e}, above {level:.0e}, with spacing "
+                f"{grid.spacing:.3g} and width {grid.width:.3g}. Smooth the data in w, or pass "
+                "xi=XiGrid(spacing=..., width=...) with a smaller spacing or a larger width.",
                 ResolutionWarning,
                 stacklevel=3,
             )

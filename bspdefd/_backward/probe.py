@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import erfc
 
 from bspdefd._backward.operations import Discretisation
 from bspdefd._blocks.evaluate import terminals
 from bspdefd._blocks.native import LANES, Block
 
 _OVERSAMPLING = 7.618
-_WIDTH = 5.5
+_WIDTH = 6.0
 _CHUNK = 2**17
 
 Data = Callable[[Block], Block]
@@ -74,6 +75,8 @@ class Probe:
         extent = math.ceil(_WIDTH * deviation / spacing)
         normal = np.arange(-extent, extent + 1) * spacing / deviation
         weights = np.exp(-(normal**2) / 2) * spacing / (deviation * math.sqrt(2 * math.pi))
+        # A smooth window: where data grow fast, a cut would look like a sampling error.
+        weights *= erfc((np.abs(normal) - (_WIDTH - 2)) / 0.6) / 2
         mine = np.arange(len(normal))[team.rank :: team.size]
         chunk = LANES * max(1, _CHUNK * of.rows.comm.size // (LANES * of.rows.total))
         sums = np.zeros((3, of.rows.size))

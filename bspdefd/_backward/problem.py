@@ -33,7 +33,7 @@ class BackwardProblem:
         Minus the Laplacian by default.
     driver : ``driver(t, w, y, z)``, which may use x and the gradients of y and z.
     dirichlet : subdomain -> ``g(t, w)``, the value of y. Where two meet, the later holds.
-    flux : subdomain -> ``g(t, w)``, the conormal derivative of y. It is zero where nothing is given.
+    flux : subdomain -> ``g(t, w)``, the conormal derivative of y. It is zero by default.
     robin : subdomain -> ``(k(t), g(t, w))``, for conormal derivative + k y = g.
     noise_dim : the number of Brownian motions, from 1 to 3.
     start : w at time 0, a number or one for each Brownian motion.

@@ -25,10 +25,7 @@ class Placeholder(fd.Constant):
 
     def evaluate(self, *_: Any) -> float:
         """Refuse, as a number taken now would stay frozen for the whole solve."""
-        raise ProblemError(
-            f"{self.name} is a UFL symbol, not a number: use Firedrake's sin, exp and conditional "
-            "on it, not those of math or numpy, float() or `if`"
-        )
+        raise TypeError(f"__float__ of {self.name}")
 
     def __repr__(self) -> str:
         # UFL orders operands by repr, and a changed order would mean another compilation.
@@ -51,6 +48,11 @@ def call(given: Any, name: str, **arguments: Any) -> Any:
     try:
         return given(*arguments.values())
     except Exception as error:
+        if isinstance(error, TypeError) and "__float__" in str(error):
+            raise ProblemError(
+                f"{name} takes {', '.join(arguments)} as UFL symbols, not numbers: "
+                "use Firedrake's sin, exp and so on, not those of math or numpy, or float()"
+            ) from error
         shapes = ", ".join(
             f"{key} {value.ufl_shape}"
             for key, value in arguments.items()

@@ -8,6 +8,7 @@ import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from bspdefd._errors import ProblemError
 from bspdefd._forms import data
@@ -91,7 +92,7 @@ class SpatialForms:
             return fd.inner(gradient, fd.grad(test)) * fd.dx
         data.require_mesh(form, "operator", self.mesh)
         try:
-            check_form_arity(expand_derivatives(form), (test, trial))
+            check_form_arity(remove_complex_nodes(expand_derivatives(form)), (test, trial))
             bilinear = form.arguments() == (test, trial)
         except (ArityMismatch, ValueError):
             bilinear = False

@@ -18,7 +18,7 @@ def _terms(expression: Any) -> Iterator[Any]:
 
 
 def split_by(expression: Any, unknown: Any) -> tuple[Any, Any]:
-    """Return the sum of the terms that have ``unknown``, and of the rest; None if there are none."""
+    """Return the sum of the terms that have ``unknown``, and of the rest; None for no terms."""
     terms: tuple[list[Any], list[Any]] = ([], [])
     for term in _terms(expression):
         terms[unknown not in extract_coefficients(term)].append(term)

@@ -1,0 +1,1 @@
+"""The published tables (``make papers``) and the timings (``make bench``)."""

@@ -1,0 +1,5 @@
+"""What ``make papers`` runs."""
+
+from benchmarks.suite import run_suite
+
+run_suite("benchmarks.papers", ["theta"])

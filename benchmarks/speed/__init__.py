@@ -1,0 +1,1 @@
+"""Whole solves, timed beside what a good Firedrake user writes by hand."""

@@ -1,0 +1,5 @@
+"""What ``make bench`` runs."""
+
+from benchmarks.suite import run_suite
+
+run_suite("benchmarks.speed", ["backward"])

@@ -1,0 +1,118 @@
+"""The trapezoid θ-scheme, against a loop over ξ nodes with Firedrake's solvers."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from bspdefd.problems import logistic_front, sine_wave
+from bspdefd.schemes.theta_set3 import scheme
+from firedrake.assemble import get_assembler
+
+import bspdefd as bs
+from benchmarks.speed.timing import Stopwatch, compare, warm
+from bspdefd._backward.stencil import folded, stencils
+
+NODES = 0.22 * np.arange(-32, 32)
+LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+LAGGED = {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
+
+
+def expectations(dt: float) -> list[np.ndarray]:
+    """Return the matrices of E and E[. dW] on the 64 nodes. Baselines are not charged for them."""
+    spacing = NODES[1] - NODES[0]
+    extend = np.vstack([np.eye(64), np.eye(64)[-1]])
+    mean, moment = stencils(dt / spacing**2, 8)
+    return [folded(w, range(-32, 32), 32) @ extend for w in (mean, moment * spacing)]
+
+
+def sine_wave_data(t: Any, w: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
+    """Return the exact y and z, and the driver, of Example 1."""
+    r = t + w + x[0]
+    return fd.sin(r), fd.cos(r), y * z - z + 3.5 * y - fd.sin(r) * (2 + fd.cos(r))
+
+
+def logistic_front_data(t: Any, w: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
+    """Return the exact y and z, and the driver, of Example 2."""
+    e = fd.exp(t / 4 + w + x[0] + x[1])
+    return e / (1 + e), e / (1 + e) ** 2, 3 * y * z - 0.75 * z - 2 * e / (1 + e) ** 3
+
+
+def by_hand(V: Any, data: Any, steps: int, lagged: bool = False) -> tuple[float, float]:
+    """Return the seconds spent in each node's two solves and one load, and the L2 error of y."""
+    t, w, dt, dx = fd.Constant(1), fd.Constant(0), fd.Constant(1 / steps), fd.dx(degree=6)
+    y, z, Ey, Ez, Ey_dW = (fd.Function(V) for _ in range(5))
+    F, EF, EF_dW = (fd.Cofunction(V.dual()) for _ in range(3))
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    exact_y, exact_z, f = data(t, w, fd.SpatialCoordinate(V.mesh()), y, z)
+
+    def stiffness(a: Any) -> Any:
+        return fd.inner(fd.grad(a), fd.grad(v))
+
+    z_load = ((Ez + Ey_dW / dt) / 2 * v - stiffness(Ey_dW)) * dx + EF_dW
+    z_bc, y_bc = (fd.DirichletBC(V, g, "on_boundary") for g in (exact_z, exact_y))
+    z_problem = fd.LinearVariationalProblem(u * v * dx, z_load, z, z_bc, constant_jacobian=True)
+    z_solver = fd.LinearVariationalSolver(z_problem, solver_parameters=LU)
+    residual = ((y - Ey) * v + dt / 2 * (stiffness(y + Ey) - f * v)) * dx - EF
+    y_solver = fd.NonlinearVariationalSolver(
+        fd.NonlinearVariationalProblem(residual, y, y_bc),
+        solver_parameters={**LU, "snes_rtol": 1e-8, **(LAGGED if lagged else {})},
+    )
+    driver = get_assembler(f * v * dx)
+
+    def node(fields: list[Any], rows: np.ndarray, watch: Stopwatch) -> None:
+        for field, values in zip(fields, rows, strict=True):
+            field.dat.data_wo[:] = values
+        with watch:
+            z_solver.solve()
+            y_solver.solve()
+            driver.assemble(tensor=F)
+
+    level = np.empty((3, len(NODES), V.dim()))
+    for k, value in enumerate(NODES):
+        w.assign(value)
+        y.interpolate(exact_y)
+        z.interpolate(exact_z)
+        level[:, k] = y.dat.data_ro, z.dat.data_ro, driver.assemble(tensor=F).dat.data_ro
+    E, E_dW = expectations(1 / steps)
+    fields, watch = [y, Ey, Ez, EF, Ey_dW, EF_dW], Stopwatch()
+    for n in reversed(range(steps)):
+        t.assign(n / steps)
+        means, moments = E @ level, E_dW @ level[[0, 2]]
+        known = np.stack([means[0], means[0], means[1], means[2] / (2 * steps), *moments], axis=1)
+        if n == steps - 1:
+            w.assign(0)
+            node(fields, known[32], Stopwatch())  # compiles, free of charge
+        for k, value in enumerate(NODES):
+            w.assign(value)
+            node(fields, known[k], watch)
+            level[:, k] = y.dat.data_ro, z.dat.data_ro, F.dat.data_ro
+    w.assign(0)
+    y.dat.data_wo[:] = level[0, 32]
+    return watch.seconds, fd.assemble((y - exact_y) ** 2 * fd.dx(degree=10)) ** 0.5
+
+
+def case(name: str, problem: Any, data: Any, steps: int, targets: dict[bool, float]) -> bool:
+    """Compare with the baseline, with its Jacobian lagged or not as ``targets`` asks."""
+    ours, solution = warm(lambda: bs.solve(problem, scheme, steps=steps))
+    met = []
+    for lagged, target in targets.items():
+        baseline, error = by_hand(problem.V, data, steps, lagged)
+        note = f"error {solution.errors()['y_L2']:.3e} against {error:.3e}"
+        met.append(compare(name + ", lagged" * lagged, ours, baseline, target, note))
+    return all(met)
+
+
+def main() -> bool:
+    """Time the paper's two examples."""
+    line, square = sine_wave.problem(), logistic_front.problem()
+    met = [
+        case("backward 1D, P2, 160 cells, 256 steps", line, sine_wave_data, 256, {False: 50}),
+        case(
+            "backward 2D, P2, 64 x 64, 10 steps",
+            square,
+            logistic_front_data,
+            10,
+            {False: 8, True: 1},
+        ),
+    ]
+    return all(met)

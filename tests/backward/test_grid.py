@@ -1,0 +1,132 @@
+"""The ξ-grid: its stencils, its split, its accuracy, and what it says when it is not enough."""
+
+import warnings
+
+import firedrake as fd
+import numpy as np
+import pytest
+from bspdefd.problems import logistic_front, sine_wave
+from bspdefd.schemes import euler, theta_memoryless, theta_set3
+from scipy.stats import norm
+
+import bspdefd as bs
+from bspdefd._backward.nodes import count, split
+from bspdefd._backward.stencil import folded, stencils
+
+trapezoid = theta_set3.scheme
+VARIANCES = [1e-6, 1e-3, 0.1, 0.5, 0.8, 0.81, 3.0, 200.0]
+
+
+@pytest.mark.parametrize("variance", VARIANCES)
+def test_stencils_have_the_gaussian_moments(variance):
+    mean, moment = stencils(variance, 6)
+    k = np.arange(len(mean)) - len(mean) // 2
+    for power, factor in [(0, 1), (2, 1), (4, 3), (6, 15)]:
+        expected = factor * variance ** (power // 2)
+        assert mean @ k**power == pytest.approx(expected, rel=1e-9, abs=1e-13)
+        assert not power or moment @ k ** (power - 1) == pytest.approx(
+            expected, rel=1e-9, abs=1e-13
+        )
+
+
+@pytest.mark.parametrize("radius", range(1, 13))
+def test_expectations_do_not_amplify_over_many_steps_edges_included(radius):
+    for variance in VARIANCES:
+        for extent in (3, 20):
+            nodes = range(-extent, extent + 1)
+            matrix = folded(stencils(variance, radius)[0], nodes, extent).toarray()
+            assert np.abs(np.linalg.eigvals(matrix)).max() < 1 + 1e-11
+            assert np.linalg.norm(np.linalg.matrix_power(matrix, 10_000), np.inf) < 2
+            np.testing.assert_allclose(matrix @ nodes, nodes, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("extent", "dimension", "members"), [(20, 1, 3), (0, 1, 4), (1, 1, 7), (9, 3, 12)]
+)
+def test_the_split_is_complete_and_balanced(extent, dimension, members):
+    boxes = split(extent, dimension, members)
+    assert sum(map(count, boxes)) == (2 * extent + 1) ** dimension
+    assert np.ptp([list(map(len, box)) for box in boxes], axis=0).max() <= 1
+
+
+@pytest.mark.parametrize("steps", [8, 64])
+@pytest.mark.parametrize("module", [euler, theta_set3, theta_memoryless])
+@pytest.mark.parametrize(("example", "cells"), [(sine_wave, 80), (logistic_front, 8)])
+def test_the_error_is_far_below_that_of_the_steps_and_below_its_estimate(
+    example, cells, module, steps
+):
+    problem, fine = example.problem(cells=cells), bs.XiGrid(spacing=0.18, width=8, radius=10)
+    solution = bs.solve(problem, module.scheme, steps)
+    reference, halved = (bs.solve(problem, module.scheme, n, xi=fine) for n in (steps, 2 * steps))
+    for name in "yz":
+        ours, converged, in_time = (getattr(s, name) for s in (solution, reference, halved))
+        error = fd.errornorm(converged, ours)
+        assert error < 0.1 * fd.errornorm(converged, in_time)
+        assert error < solution.xi_error * fd.norm(converged)
+
+
+def without_space(terminal, T=1, **options):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(1), "CG", 1)
+    return bs.BackwardProblem(V, T, terminal=terminal, **options)
+
+
+def values(solution):
+    return solution.y.dat.data_ro[0], solution.z.dat.data_ro.ravel()[0]
+
+
+@pytest.mark.parametrize("T", [0.01, 1, 9])
+@pytest.mark.parametrize("strike", [0, 0.0817, 0.31, 1.0])
+def test_a_call_payoff_is_resolved(strike, T):
+    level = fd.Constant(strike * T**0.5)
+    problem = without_space(lambda w: fd.max_value(w[0] - level, 0), T)
+    exact = T**0.5 * (norm.pdf(strike) - strike * norm.sf(strike)), norm.sf(strike)
+    assert values(bs.solve(problem, euler.scheme, steps=8)) == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize(("centre", "half_width"), [(0.2, 0.04), (3.0, 2.9), (-0.7, 0.3)])
+def test_a_jump_is_resolved_or_warned_of(centre, half_width):
+    c, h = fd.Constant(centre), fd.Constant(half_width)
+    problem = without_space(lambda w: fd.conditional(abs(w[0] - c) < h, 1, 0))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        y, _ = values(bs.solve(problem, euler.scheme, steps=8))
+    exact = norm.cdf(centre + half_width) - norm.cdf(centre - half_width)
+    assert y == pytest.approx(exact, rel=0.2)
+    assert y == pytest.approx(exact, rel=1e-3) or any("ξ-grid" in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize(("rate", "T"), [(3, 1), (1, 16), (5j, 0.2), (2j * np.pi / 0.4, 0.05)])
+def test_fast_growth_and_oscillation_are_resolved(rate, T):
+    a, b = fd.Constant(np.real(rate)), fd.Constant(np.imag(rate))
+    problem = without_space(lambda w: fd.exp(a * w[0]) * fd.cos(b * w[0]), T)
+    y, _ = values(bs.solve(problem, trapezoid, steps=8))
+    assert y == pytest.approx(np.exp(rate**2 * T / 2).real, rel=1e-4)
+
+
+def test_a_strong_drift_widens_the_grid():
+    drift, steps = 5, 200
+    problem = without_space(lambda w: fd.sin(w[0]), driver=lambda t, w, y, z: drift * z[0])
+    factor = (1 + 1j * drift / steps) ** steps * np.exp(-0.5)
+    solution = bs.solve(problem, euler.scheme, steps)
+    assert values(solution)[0] == pytest.approx(factor.imag, rel=1e-4)
+    assert solution.xi_grid.width > drift + 3
+
+
+def test_a_fixed_grid_is_kept_and_warned_of():
+    problem = without_space(lambda w: fd.max_value(w[0], 0))
+    with pytest.warns(bs.ResolutionWarning, match="ξ-grid"):
+        solution = bs.solve(problem, euler.scheme, steps=4, xi=bs.XiGrid(spacing=0.5))
+    assert solution.xi_grid.spacing == 0.5
+    assert solution.xi_error > abs(values(solution)[0] / norm.pdf(0) - 1) > 1e-3
+
+
+def test_a_loop_that_is_advanced_by_hand_warns_at_its_end():
+    problem = without_space(lambda w: fd.sin(w[0]), driver=lambda t, w, y, z: 5 * z[0])
+    loop = bs.compile(problem, euler.scheme, steps=50)
+    with pytest.warns(bs.ResolutionWarning, match="ξ-grid"):
+        while not loop.finished:
+            loop.advance()
+
+
+def test_a_solution_that_vanishes_at_the_start_is_not_taken_for_unresolved():
+    solution = bs.solve(without_space(lambda w: w[0] ** 3 - 3 * w[0]), trapezoid, steps=8)
+    assert values(solution) == pytest.approx((0, 0), abs=1e-6)

@@ -1,0 +1,82 @@
+"""Solves on one rank layout, and saves what each rank found. Usage: SPATIAL_RANKS FOLDER."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from bspdefd.schemes.theta_set3 import scheme
+
+import bspdefd as bs
+
+ensemble = fd.Ensemble(fd.COMM_WORLD, int(sys.argv[1]))
+comm, member = ensemble.comm, ensemble.ensemble_rank
+
+
+def by_position(function):
+    mesh = function.function_space().mesh()
+    points = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(mesh.coordinates)
+    x, values = (np.concatenate(comm.allgather(f.dat.data_ro)) for f in (points, function))
+    return values[np.lexsort(x.round(9).T)]
+
+
+def square(cells=4, **options):
+    return fd.FunctionSpace(fd.UnitSquareMesh(cells, 3, comm=comm, **options), "CG", 2)
+
+
+def problem(V, **changes):
+    x = fd.SpatialCoordinate(V.mesh())
+    data = {
+        "operator": lambda t, y, v: (
+            ((1 + t) * fd.inner(fd.grad(y), fd.grad(v)) + y.dx(0) * v) * fd.dx
+        ),
+        "driver": lambda t, w, y, z: fd.sin(y) * z[0] + y.dx(1) - 3 * y + x[0],
+        "terminal": lambda w: fd.sin(x[0] + w[0]) * fd.cos(x[1] - w[len(w) - 1]),
+        "dirichlet": {1: lambda t, w: fd.sin(w[0]) * fd.cos(x[1] - w[len(w) - 1])},
+        "flux": {4: lambda t, w: fd.cos(t + w[0])},
+    }
+    return bs.BackwardProblem(V, 0.5, **{**data, **changes})
+
+
+def solve(stated, steps=(0, 0.1, 0.3, 0.5), **options):
+    solution = bs.solve(stated, scheme, steps, ensemble=ensemble, **options)
+    return by_position(solution.y), by_position(solution.z)
+
+
+def message(action):
+    try:
+        action()
+    except (bs.ProblemError, bs.SolveError, bs.SchemeError) as error:
+        return f"{type(error).__name__}: {error}"
+    return "no error"
+
+
+V = square()
+# Odd members split and number the mesh in another way.
+unlike = (
+    square(reorder=False, distribution_parameters={"partitioner_type": "simple"})
+    if member % 2
+    else V
+)
+tiny = bs.XiGrid(spacing=3, width=1, radius=1)
+stiff = problem(V, driver=lambda t, w, y, z: -1e3 * y**3, terminal=1, dirichlet={1: 1}, flux=None)
+fields = {
+    "plain": solve(problem(V)),
+    "unlike partitions": solve(problem(unlike)),
+    "two Brownian motions": solve(problem(V, noise_dim=2), steps=2),
+    "Newton": solve(stiff, steps=1, xi=tiny),
+}
+world = fd.FunctionSpace(fd.UnitSquareMesh(4, 3), "CG", 2)
+explicit = bs.ThetaScheme(0, 0, 1, 1, 1, 0)
+messages = {
+    "NaN on one member": message(
+        lambda: solve(problem(V, driver=lambda t, w, y, z: fd.sqrt(20 * t + 0.5 - w[0]) * y))
+    ),
+    "step limit": message(lambda: bs.solve(problem(V, operator=1), explicit, 2, ensemble=ensemble)),
+    "unknown subdomain": message(lambda: problem(V, flux={9: 1})),
+    "mesh on the world": message(lambda: solve(problem(world), steps=1)),
+    "unlike steps": message(lambda: solve(problem(V), steps=1 + member)),
+    "unlike meshes": message(lambda: solve(problem(square(4 + member)), steps=1)),
+}
+Path(sys.argv[2], f"{fd.COMM_WORLD.rank}.pickle").write_bytes(pickle.dumps((fields, messages)))
