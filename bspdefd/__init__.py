@@ -4,22 +4,40 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from bspdefd._errors import (
+    Interrupted,
     PerformanceWarning,
     ProblemError,
     ResolutionWarning,
     SchemeError,
     SolveError,
     StabilityWarning,
+    StorageError,
 )
 
 if _TYPE_CHECKING:
+    from bspdefd._backward.fields import Fields
     from bspdefd._backward.grid import XiGrid
+    from bspdefd._backward.history import StoredHistory, open_history
     from bspdefd._backward.loop import BackwardLoop
     from bspdefd._backward.problem import BackwardProblem
+    from bspdefd._backward.recording import History
     from bspdefd._backward.solution import BackwardSolution
+    from bspdefd._backward.stokes import BackwardStokesProblem
     from bspdefd._compiler import compile, solve
+    from bspdefd._forward.loop import ForwardLoop
+    from bspdefd._forward.problem import ForwardProblem
+    from bspdefd._forward.result import ForwardResult, SamplePath, Statistics
+    from bspdefd._job.job import Checkpoint
+    from bspdefd._noise.matern import MaternNoise
+    from bspdefd._noise.series import QWiener
+    from bspdefd._noise.sheet import FractionalSheet
+    from bspdefd._noise.white import WhiteNoise
+    from bspdefd._study.convergence import convergence
+    from bspdefd._study.study import Study
+    from bspdefd._symbolic.multistep import MultistepScheme
     from bspdefd._symbolic.report import Condition, Report
     from bspdefd._symbolic.scheme import verify
+    from bspdefd._symbolic.stability import StabilityScheme
     from bspdefd._symbolic.theta import ThetaScheme
 
 __version__ = "0.1.0"
@@ -29,11 +47,30 @@ _HOMES = {
     "BackwardLoop": "_backward.loop",
     "BackwardProblem": "_backward.problem",
     "BackwardSolution": "_backward.solution",
+    "BackwardStokesProblem": "_backward.stokes",
+    "Checkpoint": "_job.job",
     "Condition": "_symbolic.report",
+    "Fields": "_backward.fields",
+    "ForwardLoop": "_forward.loop",
+    "ForwardProblem": "_forward.problem",
+    "ForwardResult": "_forward.result",
+    "FractionalSheet": "_noise.sheet",
+    "History": "_backward.recording",
+    "MaternNoise": "_noise.matern",
+    "MultistepScheme": "_symbolic.multistep",
+    "QWiener": "_noise.series",
     "Report": "_symbolic.report",
+    "SamplePath": "_forward.result",
+    "StabilityScheme": "_symbolic.stability",
+    "Statistics": "_forward.result",
+    "StoredHistory": "_backward.history",
+    "Study": "_study.study",
     "ThetaScheme": "_symbolic.theta",
+    "WhiteNoise": "_noise.white",
     "XiGrid": "_backward.grid",
     "compile": "_compiler",
+    "convergence": "_study.convergence",
+    "open_history": "_backward.history",
     "solve": "_compiler",
     "verify": "_symbolic.scheme",
 }
@@ -42,17 +79,38 @@ __all__ = [
     "BackwardLoop",
     "BackwardProblem",
     "BackwardSolution",
+    "BackwardStokesProblem",
+    "Checkpoint",
     "Condition",
+    "Fields",
+    "ForwardLoop",
+    "ForwardProblem",
+    "ForwardResult",
+    "FractionalSheet",
+    "History",
+    "Interrupted",
+    "MaternNoise",
+    "MultistepScheme",
     "PerformanceWarning",
     "ProblemError",
+    "QWiener",
     "Report",
     "ResolutionWarning",
+    "SamplePath",
     "SchemeError",
     "SolveError",
+    "StabilityScheme",
     "StabilityWarning",
+    "Statistics",
+    "StorageError",
+    "StoredHistory",
+    "Study",
     "ThetaScheme",
+    "WhiteNoise",
     "XiGrid",
     "compile",
+    "convergence",
+    "open_history",
     "solve",
     "verify",
 ]

@@ -13,6 +13,18 @@ class SolveError(RuntimeError):
     """A step failed: an iteration did not converge, or a value is not finite."""
 
 
+class StorageError(OSError):
+    """A history or a checkpoint cannot be written, is damaged, or belongs to something else."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A run has saved its checkpoint and stopped, on the signal with the number ``signal``."""
+
+    def __init__(self, signal: int, message: str) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
 class ResolutionWarning(UserWarning):
     """The ξ-grid does not resolve the solution."""
 

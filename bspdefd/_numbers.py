@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from bspdefd._errors import ProblemError
 
+MOST_STEPS = 10**7
+
 
 def real_number(value: Any, name: str) -> float:
     """Return ``value`` as a finite float."""
@@ -62,7 +64,7 @@ class TimeGrid:
 
     def __init__(self, steps: Any, T: float) -> None:
         if np.ndim(steps) == 0:
-            self.times = np.linspace(0, T, whole_number(steps, "steps") + 1)
+            self.times = np.linspace(0, T, _step_count(steps) + 1)
         else:
             self.times = _checked_times(real_array(steps, "steps"), T)
         self.steps = np.diff(self.times)
@@ -74,6 +76,39 @@ class TimeGrid:
             if abs(self.steps[n] - self.steps[n - 1]) <= min(rounding, 1e-9 * self.steps[n]):
                 self.steps[n] = self.steps[n - 1]
         self.largest = float(self.steps.max())
+        self.is_even = bool(np.ptp(self.steps) <= 1e-9 * self.largest)
+
+    def digest(self) -> list[float]:
+        """Return a few numbers that tell these times from others."""
+        weights = 2 + np.sin(np.arange(len(self.times)))
+        return [float(self.times[-1]), float(f"{math.fsum(weights * self.times):.11g}")]
+
+    def require_even(self, reason: str) -> None:
+        """Raise unless all steps are equal."""
+        if not self.is_even:
+            raise ProblemError(
+                f"{reason} needs equal steps, and these are uneven, "
+                f"from {self.steps.min():g} to {self.largest:g}"
+            )
+        self.steps[:] = self.times[-1] / len(self.steps)
+
+    def index(self, t: Any, name: str) -> int:
+        """Return the position of ``t`` among the times."""
+        t = real_number(t, name)
+        n = int(np.argmin(np.abs(self.times - t)))
+        if abs(self.times[n] - t) > 1e-6 * self.steps.min() + 1e-13 * self.times[-1]:
+            raise ProblemError(
+                f"{name} must be a time that the steps reach, from 0 to {self.times[-1]:g}; "
+                f"the nearest to {t:g} is {self.times[n]:.12g}"
+            )
+        return n
+
+
+def _step_count(steps: Any) -> int:
+    count = whole_number(steps, "steps")
+    if count > MOST_STEPS:
+        raise ProblemError(f"steps is {count:,}; the limit is {MOST_STEPS:,}")
+    return count
 
 
 def _checked_times(times: NDArray[np.float64], T: float) -> NDArray[np.float64]:

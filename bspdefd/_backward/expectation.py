@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from bspdefd._backward.nodes import Box, Nodes, count
 from bspdefd._backward.stencil import folded, needed, stencils
-from bspdefd._blocks.native import Block, NativeCsr, address, algebra
+from bspdefd._blocks.native import Block, NativeCsr, address, routine
 from bspdefd._blocks.team import Team
 
 _TAG = 7211
@@ -30,9 +30,11 @@ def _within(inner: Box, outer: Box) -> tuple[slice, ...]:
 class _LatticeTransition:
     """One lattice's matrices, and the boxes that this member sends and receives."""
 
-    def __init__(self, source: Nodes, target: Nodes, lattice: int, span: float, rank: int) -> None:
+    def __init__(
+        self, source: Nodes, target: Nodes, lattice: int, dt: float, steps: int, rank: int
+    ) -> None:
         settings, extent = source.lattices[lattice], source.extents[lattice]
-        mean, moment = stencils(span / settings.spacing**2, settings.radius)
+        mean, moment = stencils(dt / settings.spacing**2, settings.radius, steps)
         owned, targets = source.boxes[lattice], target.boxes[lattice]
         wanted = [
             tuple(needed(axis if count(box) else range(0), len(mean) // 2, extent) for axis in box)
@@ -49,12 +51,12 @@ class _LatticeTransition:
 
 
 class Transition:
-    """Takes expectations over a time ``span``, from the nodes ``source`` to ``target``."""
+    """Takes expectations over ``steps`` of ``dt``, from the nodes ``source`` to ``target``."""
 
-    def __init__(self, team: Team, source: Nodes, target: Nodes, span: float) -> None:
-        self.team, self.source, self.target, self.span = team, source, target, span
+    def __init__(self, team: Team, source: Nodes, target: Nodes, dt: float, steps: int) -> None:
+        self.team, self.source, self.target = team, source, target
         self.parts = [
-            _LatticeTransition(source, target, lattice, span, team.rank)
+            _LatticeTransition(source, target, lattice, dt, steps, team.rank)
             for lattice in range(len(source.lattices))
         ]
 
@@ -121,7 +123,7 @@ class Neighbourhood:
                     result = self._transition.target.view(out, lattice)
                 else:
                     result = np.empty((*before, matrix.shape[0], *after))
-                algebra("combine")(
+                routine("combine")(
                     math.prod(before), *matrix.shape, math.prod(after),
                     matrix.address, address(values), address(result),
                 )  # fmt: skip

@@ -10,6 +10,9 @@ from bspdefd._numbers import positive_number, whole_number
 WARNING_LEVEL = 1e-3
 """The relative error of the ξ-grid that is never returned in silence."""
 
+COVERED = 5.0
+"""A history covers this many standard deviations of the Brownian motion."""
+
 # Irrational-looking, so that the two lattices do not alias the same frequency.
 COARSENING = 1.2837
 _NARROWING = 0.5
@@ -42,19 +45,31 @@ class XiGrid:
 
 @dataclass(frozen=True)
 class Lattice:
-    """A ξ-grid whose settings are all decided."""
+    """A ξ-grid whose settings are all decided.
+
+    The fields are wanted within ``reach`` of the start at t = 0. If ``lead`` is not 0 they are also
+    wanted within `COVERED` standard deviations of that, up to the time ``lead`` after each level.
+    """
 
     spacing: float
     width: float
     radius: int
+    reach: float = 0.0
+    lead: float = 0.0
 
     def extent(self, t: float) -> int:
         """Return the number of nodes on either side of the start at time ``t``."""
-        if t == 0:
+        if t == 0 and not (self.reach or self.lead):
             return 0
         # Even a short time spreads a value over the whole stencil, and a little beyond it.
         margin = max(self.radius + 1, 2 * self.radius - 5)
-        return math.ceil(math.hypot(self.width * math.sqrt(t) / self.spacing, margin))
+        width = math.hypot(self.width, COVERED) if self.lead else self.width
+        spread = width * math.sqrt(t + self.lead) / self.spacing
+        return math.ceil(self.reach / self.spacing + math.hypot(spread, margin))
+
+    def covered(self, t: float) -> float:
+        """Return how far from the start the fields are accurate at time ``t``."""
+        return self.reach + (COVERED * math.sqrt(t) if self.lead else 0.0)
 
     def nodes(self, t: float, dimension: int) -> int:
         """Return the number of nodes at time ``t``."""
@@ -63,7 +78,7 @@ class Lattice:
     def companion(self) -> Lattice:
         """Return the coarser and narrower lattice that the error is estimated against."""
         width = max(self.width - _NARROWING, 0.8 * self.width)
-        return Lattice(self.spacing * COARSENING, width, self.radius)
+        return replace(self, spacing=self.spacing * COARSENING, width=width)
 
     def finer(self) -> Lattice:
         """Return this lattice with a smaller spacing."""
@@ -78,8 +93,9 @@ def choose(settings: XiGrid, T: float, step: float, order: int) -> tuple[Lattice
     """Return the lattice to start with, and the tolerance on its estimated error."""
     # The estimate is about the companion's error, which on smooth data is far above the grid's own.
     time_error = min(step, step / T) ** max(order, 1)
-    tolerance = settings.tolerance or min(max(3e-2 * time_error, 1e-8), 1e-4)
-    digits = -math.log10(min(max(tolerance, 1e-13), 1e-3))
+    least, most = (1e-8 if order <= 2 else 1e-11), (5e-4 if order <= 1 else 1e-4)
+    tolerance = settings.tolerance or min(max(3e-2 * time_error, least), most)
+    digits = -math.log10(min(max(tolerance, 1e-13), 1e-4))
     radius = settings.radius or min(math.ceil(digits) + 2, 10)
     spacing = settings.spacing or min(0.45 * 0.92 ** (digits - 4), 0.8 * math.sqrt(T))
     width = settings.width or math.sqrt(2 * math.log(10) * digits) + 0.7

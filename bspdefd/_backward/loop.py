@@ -2,35 +2,38 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from collections.abc import Mapping
+from dataclasses import astuple
 from typing import Any
 
-from bspdefd._backward.grid import WARNING_LEVEL, Lattice, XiGrid, choose
+from bspdefd._backward.discretisation import Discretisation
+from bspdefd._backward.grid import Lattice, XiGrid
+from bspdefd._backward.history import StoredHistory
 from bspdefd._backward.limits import StepGuard
-from bspdefd._backward.operations import Discretisation
-from bspdefd._backward.probe import Probe
 from bspdefd._backward.problem import BackwardProblem
+from bspdefd._backward.recording import Recorder
+from bspdefd._backward.resolution import Resolution
+from bspdefd._backward.saving import data_fingerprints, restore_sweep, save_sweep
+from bspdefd._backward.schedule import schedule
 from bspdefd._backward.solution import BackwardSolution
 from bspdefd._backward.sweep import Sweep
+from bspdefd._blocks.limits import Spectrum
 from bspdefd._blocks.team import Team
-from bspdefd._errors import ProblemError, ResolutionWarning, SchemeError, SolveError
+from bspdefd._errors import ProblemError, SchemeError, SolveError
 from bspdefd._generate.backward import BackwardProgram
+from bspdefd._job import memory
+from bspdefd._job.job import Job
 from bspdefd._numbers import TimeGrid
-from bspdefd._symbolic.scheme import BackwardScheme, certify
-
-# Refinement stops at these sizes. They do not depend on the machine, so neither does a result.
-_MOST_NODES = {1: 1_000, 2: 60_000, 3: 200_000}
-_MOST_VALUES = 5 * 10**7
-# A refinement that gains less than this meets rough data or rounding, where more would be wasted.
-_WORTHWHILE_GAIN = 4
+from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
+from bspdefd._symbolic.scheme import BackwardScheme, Scheme, certify
 
 
 class BackwardLoop:
     """What `compile` returns for a backward problem. Call its methods on every rank.
 
-    ``source`` is the generated code that runs, ``report`` the verdicts on the scheme, and ``t`` the
-    time reached, which goes from T down to 0.
+    ``source`` is the generated code that runs, ``report`` the verdicts on the scheme, and ``plan``
+    says the grid, the layout and the memory that the run expects.
     """
 
     def __init__(
@@ -38,45 +41,85 @@ class BackwardLoop:
         problem: BackwardProblem,
         scheme: BackwardScheme,
         team: Team,
+        job: Job,
         steps: Any,
+        *,
         unsafe: bool,
         solver_parameters: Mapping[str, Any] | None,
         fast: bool,
-        *,
         xi: XiGrid | None = None,
+        starts: tuple[float, float] | None = None,
+        history: Any = None,
     ) -> None:
+        self._job = job
         with team.together():
-            self.report = certify(scheme, unsafe)
-            if not isinstance(xi, XiGrid | None):
-                raise ProblemError(f"xi must be a bspdefd.XiGrid, not {xi!r}")
-            self._time = TimeGrid(steps, problem.T)
-        team.require_same(
-            scheme=scheme, steps=self._time.times.tobytes(), xi=xi, start=problem.start.tobytes()
-        )
+            if isinstance(scheme, Scheme) and not isinstance(scheme, BackwardScheme):
+                raise SchemeError(
+                    f"a backward problem needs a ThetaScheme or a MultistepScheme, not {scheme}"
+                )
+            self.report = report = certify(scheme, unsafe)
+            self._time = time = TimeGrid(steps, problem.T)
+        team.require_same(scheme=scheme, steps=time.times.tobytes(), start=problem.start.tobytes())
+        team.require_same(xi=xi, starts=starts, history=history is None)
         with team.together():
-            self._of = Discretisation(problem, team, solver_parameters, fast)
-            self._program = BackwardProgram(scheme, self._of.absent)
+            self._of = of = Discretisation(problem, team, solver_parameters, fast)
+            self._program = BackwardProgram(scheme, of.absent, scheme._starters(report.order))
+            self._moves = schedule(self._program, time, report.order)
+            self._resolution = Resolution(of, time, report.order, xi, starts, history is not None)
+            self._recorder = None if history is None else Recorder(history, of, time, report.order)
         self.source = self._program.source
-        self._settings = xi or XiGrid()
-        self._adaptive = self._settings.spacing is None and self._settings.width is None
-        self._guard: StepGuard | None = StepGuard(self.report, self._of.linear, self._time, team)
-        if unsafe:
-            # An unstable run looks unresolved on every grid, so refining it would be wasted.
-            self._adaptive &= self.report.ok and self._within_step_limit(self._guard)
-            self._guard = None
-        else:
-            self._guard.check(range(len(self._time.steps)))
-        self._lattice, self._tolerance = choose(
-            self._settings, problem.T, self._time.largest, self.report.order
-        )
-        self._probe = Probe(self._of)
+        self.plan = self._planned(self._resolution.initial, iterative=bool(solver_parameters))
+
+        guard = StepGuard(report, Spectrum(of.linear, team), time) if report.ok else None
+        self._guard = None if unsafe else guard
+        if self._guard is not None:
+            self._guard.check(range(len(time.steps)))
+        # An unstable run looks unresolved on every grid, so refining it would be wasted.
+        self._resolution.adaptive &= guard is not None and guard.allows(range(len(time.steps)))
+
+        settings = {
+            "kind of problem": type(problem).__name__,
+            "scheme": repr(scheme),
+            "number of steps": len(time.steps),
+            "times": time.digest(),
+            "start": problem.start.tolist(),
+            "ξ-grid": [*astuple(xi or XiGrid()), self._resolution.initial.reach],
+            "divergence_free_z": of.constrain_z,
+            "history": self._recorder and self._recorder.describe(),
+        }
+        job.identify(settings, lambda: data_fingerprints(of))
+        if self._recorder is not None:
+            self._recorder.require_possible(
+                self._resolution.initial, replace=job.stored is not None
+            )
+        # The sweep under way, and the finished one that it is to improve on.
         self._sweep: Sweep | None = None
-        self._sampling_error = 0.0
+        self._best: Sweep | None = None
+        self._refinements = 0
+        self._by_hand = False
         self._result: BackwardSolution | None = None
+        if job.stored is not None:
+            self._restore(job.stored)
+
+    def _planned(self, lattice: Lattice, iterative: bool = True) -> str:
+        """Return the plan for ``lattice``; raise if it cannot fit in memory."""
+        of, team, q = self._of, self._of.team, self._of.problem.noise_dim
+        counts = [each.nodes(of.problem.T, q) for each in (lattice, lattice.companion())]
+        levels = 2 * self._program.levels - 1
+        fields = levels * (2 + q) + self._program.levels * (2 + 3 * q) + 6 + 3 * q
+        blocks = 8 * fields * math.ceil(sum(counts) / team.size) * of.rows.total / of.rows.comm.size
+        advice = "Use more machines, a coarser mesh, or a coarser xi=XiGrid(spacing=...)."
+        memory.require_fits(team, blocks, advice)
+        factors = 0 if iterative else 2 * memory.factor_bytes(of.rows)
+        return (
+            f"Grid: {of.rows.total:,} unknowns, {len(self._time.steps):,} steps, up to {counts[0]:,} "
+            f"ξ nodes (spacing {lattice.spacing:.3g}) and {counts[1]:,} for the error estimate\n"
+            f"Layout: {team}\nMemory: about {memory.size(blocks + factors)} of data a rank"
+        )
 
     @property
     def t(self) -> float:
-        """The time of the latest level."""
+        """The time of the latest level, which goes from T down to 0."""
         return self._of.problem.T if self._sweep is None else self._sweep.level.t
 
     @property
@@ -87,7 +130,13 @@ class BackwardLoop:
     @property
     def solution(self) -> BackwardSolution:
         """The fields at time ``t`` and w = start."""
-        return self._result or self._collect(self._started(), self._sampling_error)
+        if self._result is not None:
+            return self._result
+        sweep, history = self._started(), None
+        if self._recorder is not None:
+            history = StoredHistory(self._recorder.file, self._of.field_rows)
+        grid = self._resolution.settings_of(sweep.lattice)
+        return BackwardSolution(self._of, sweep, grid, sweep.error(), history)
 
     def advance(self) -> None:
         """Take one step toward t = 0. Constants and Functions may be changed between steps.
@@ -96,9 +145,10 @@ class BackwardLoop:
         """
         if self.finished:
             raise ProblemError("the loop has reached t = 0; compile it again to start over")
-        self._step(self._started())
+        self._by_hand = True
+        self._step(self._started(), pressure=True)
         if self.finished:
-            self._finish(self.solution)
+            self._finish()
 
     def run(self) -> BackwardSolution:
         """Take all remaining steps, and return the solution at t = 0.
@@ -106,83 +156,94 @@ class BackwardLoop:
         If it takes all steps, it repeats them on finer ξ-grids until the tolerance is met.
         """
         if self._result is None:
-            from_the_start = self.t == self._of.problem.T
-            if from_the_start:
-                self._sweep = None  # the terminal data may have changed since it was looked at
-            solution = self._complete(self._started(), self._sampling_error)
-            self._finish(self._refined(solution) if from_the_start and self._adaptive else solution)
+            with self._job.running():
+                self._complete(self._started())
+                while not self._by_hand and self._refine():
+                    pass
+                self._finish()
         return self.solution
 
-    def _within_step_limit(self, guard: StepGuard) -> bool:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                guard.check(range(len(self._time.steps)))
-        except SchemeError:
-            return False
-        return True
+    def _new_sweep(self, lattice: Lattice, sampling_error: float) -> Sweep:
+        tolerance = self._resolution.tolerance
+        return Sweep(self._of, self._program, self._moves, lattice, tolerance, sampling_error)
 
-    def _affordable(self, lattice: Lattice) -> bool:
-        problem = self._of.problem
-        nodes = lattice.nodes(problem.T, problem.noise_dim)
-        return nodes <= min(_MOST_NODES[problem.noise_dim], _MOST_VALUES / self._of.rows.total)
+    def _begin(self, lattice: Lattice, sampling_error: float) -> Sweep:
+        if lattice != self._resolution.initial:
+            self._planned(lattice)
+        sweep = self._new_sweep(lattice, sampling_error)
+        sweep.start()
+        if self._recorder is not None:
+            self._recorder.begin(lattice, self._refinements)
+            self._recorder.record(sweep)
+        return sweep
 
     def _started(self) -> Sweep:
-        """Return the sweep, starting it on a lattice that sees the features of the data."""
         if self._sweep is None:
-            lattice = self._lattice
-            self._sampling_error, worst = self._probe.errors(lattice.spacing, not self._adaptive)
-            while (
-                self._adaptive and worst > WARNING_LEVEL / 2 and self._affordable(lattice.finer())
-            ):
-                lattice = lattice.finer()
-                self._sampling_error, worst = self._probe.errors(lattice.spacing)
-            self._sweep = Sweep(self._of, self._program, self._time, lattice)
+            # This claims the history's file for the run, should it be killed while making that.
+            self._job.save(self._save)
+            self._sweep = self._begin(*self._resolution.first())
         return self._sweep
 
-    def _step(self, sweep: Sweep) -> None:
+    def _step(self, sweep: Sweep, pressure: bool) -> None:
+        """Go to the next of the user's times."""
+        assert sweep.index is not None
+        index = sweep.index - 1
         if self._guard is not None:
-            self._guard.check(range(sweep.level.index - 1, sweep.level.index))
-        sweep.advance()
+            self._guard.check(range(index, index + 1))
+        pressure = pressure or index == 0 or self._recorder is not None
+        sweep.advance_to(index, pressure)
+        if self._recorder is not None:
+            self._recorder.record(sweep)
 
-    def _complete(self, sweep: Sweep, sampling_error: float) -> BackwardSolution:
-        while sweep.level.index:
-            self._step(sweep)
-        return self._collect(sweep, sampling_error)
+    def _complete(self, sweep: Sweep) -> None:
+        while sweep.index:
+            self._step(sweep, pressure=False)
+            self._job.progress.update(sweep.done(), f"t = {sweep.level.t:.4g}")
+            self._job.after_step(self._save)
 
-    def _collect(self, sweep: Sweep, sampling_error: float) -> BackwardSolution:
-        y, z, error = sweep.at_start()
-        lattice = sweep.lattice
-        grid = XiGrid(lattice.spacing, lattice.width, lattice.radius, self._tolerance)
-        # Two lattices can agree by chance on rough data, or both miss a narrow feature.
-        if sampling_error > WARNING_LEVEL / 10:
-            error = max(error, sampling_error)
-        return BackwardSolution(self._of, sweep.level.t, y, z, grid, error)
+    def _refine(self) -> bool:
+        """Settle the sweep that has ended, and make a further one if its error calls for it."""
+        ended, recorder = self._started(), self._recorder
+        earlier_error = math.inf if self._best is None else self._best.error()
+        if recorder is not None and self._refinements:
+            self._job.save(self._save)
+            recorder.end(keep=True)
+        error = ended.error()
+        following = self._resolution.following(ended.lattice, error, earlier_error)
+        if following is None:
+            return False
+        self._job.progress.say(
+            f"The ξ-grid's estimated error is {error:.1e}: solving on a finer one"
+        )
+        self._refinements += 1
+        try:
+            self._sweep, self._best = self._begin(*following), ended
+            self._complete(self._sweep)
+        except (SolveError, ProblemError):
+            # The data fail on the wider grid, or it does not fit. The estimate that we have stands.
+            self._sweep, self._best, self._by_hand = ended, None, True
+            if recorder is not None:
+                recorder.end(keep=False)
+        return True
 
-    def _refined(self, best: BackwardSolution) -> BackwardSolution:
-        lattice = self._started().lattice
-        while best.xi_error > self._tolerance and self._affordable(lattice.finer_and_wider()):
-            lattice = lattice.finer_and_wider()
-            sampling_error, _ = self._probe.errors(lattice.spacing, terminal_only=True)
-            try:
-                sweep = Sweep(self._of, self._program, self._time, lattice)
-                previous, best = best, self._complete(sweep, sampling_error)
-            except SolveError:
-                break  # the data fail on the wider grid; the estimate that we have still stands
-            slow = best.xi_error * _WORTHWHILE_GAIN > previous.xi_error
-            if slow and best.xi_error <= WARNING_LEVEL and self._settings.tolerance is None:
-                break
-        return best
+    def _finish(self) -> None:
+        self._job.save(self._save, finished=True)
+        self._result = self.solution
+        self._resolution.warn_if_unresolved(self._started().lattice, self._result.xi_error)
 
-    def _finish(self, solution: BackwardSolution) -> None:
-        self._result = solution
-        level = min(WARNING_LEVEL, self._settings.tolerance or WARNING_LEVEL)
-        if not solution.xi_error <= level:
-            grid = solution.xi_grid
-            warnings.warn(
-                "the ξ-grid (xi grid) does not resolve this solution: its estimated relative "
-                f"error is {solution.xi_error:.1e}, above {level:.0e}, with spacing "
-                f"{grid.spacing:.3g} and width {grid.width:.3g}. Smooth the data in w, or pass "
-                "xi=XiGrid(spacing=..., width=...) with a smaller spacing or a larger width.",
-                ResolutionWarning,
-                stacklevel=3,
-            )
+    def _save(self, archive: ArchiveWriter) -> dict[str, Any]:
+        if self._recorder is not None and self._sweep is not None:
+            self._recorder.sync()
+        sweeps = {"sweep": self._sweep, "best": self._best}
+        saved = {k: save_sweep(archive, k, v, self._of) for k, v in sweeps.items() if v is not None}
+        return {"sweeps": saved, "refinements": self._refinements, "final": self._by_hand}
+
+    def _restore(self, archive: ArchiveReader) -> None:
+        state, sweeps = archive.header["state"], {}
+        self._refinements, self._by_hand = state["refinements"], state["final"]
+        for name, saved in state["sweeps"].items():
+            sweeps[name] = self._new_sweep(Lattice(**saved["lattice"]), saved["sampling error"])
+            restore_sweep(archive, name, saved, sweeps[name], self._of)
+        self._sweep, self._best = sweeps.get("sweep"), sweeps.get("best")
+        if self._recorder is not None and self._sweep is not None:
+            self._recorder.resume(self._sweep, self._refinements)

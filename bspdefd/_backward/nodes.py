@@ -7,8 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from bspdefd._backward.grid import Lattice
+from bspdefd._backward.stencil import interpolation
 from bspdefd._blocks.native import Block
 
 Box = tuple[range, ...]
@@ -51,23 +53,35 @@ class Nodes:
         ]
         ends = np.cumsum([0, *(count(boxes[rank]) for boxes in self.boxes)])
         self._slices = list(map(slice, ends[:-1], ends[1:]))
-        offsets = [
-            lattice.spacing * np.stack(np.meshgrid(*boxes[rank], indexing="ij"), axis=-1)
-            for lattice, boxes in zip(lattices, self.boxes, strict=True)
-        ]
-        self.w: Block = start + np.concatenate([o.reshape(-1, len(start)) for o in offsets])
+        self._start = start
+        offsets = [lattice.spacing * self.indices(k) for k, lattice in enumerate(lattices)]
+        self.w: Block = start + np.concatenate(offsets)
 
     def view(self, block: Block, lattice: int) -> Block:
         """Return a lattice's part of ``block``, with one leading axis for each axis of its box."""
         box = self.boxes[lattice][self._rank]
-        return block[self._slices[lattice]].reshape(*map(len, box), *block.shape[1:])
+        return self.part(block, lattice).reshape(*map(len, box), *block.shape[1:])
 
-    def at_start(self, block: Block) -> Block:
-        """Return each lattice's value at w = start if this member holds it, else zero."""
+    def indices(self, lattice: int) -> NDArray[np.intp]:
+        """Return the integer coordinates of this member's nodes of a lattice."""
+        box = self.boxes[lattice][self._rank]
+        grids = np.meshgrid(*(np.arange(axis.start, axis.stop) for axis in box), indexing="ij")
+        return np.stack(grids, axis=-1).reshape(-1, len(box))
+
+    def part(self, block: Block, lattice: int) -> Block:
+        """Return a lattice's members of ``block``."""
+        return block[self._slices[lattice]]
+
+    def interpolate(self, block: Block, w: Block) -> Block:
+        """Return this member's share of each lattice's interpolant at ``w``."""
         values = np.zeros((len(self.boxes), *block.shape[1:]))
-        for lattice, boxes in enumerate(self.boxes):
-            if all(0 in axis for axis in boxes[self._rank]):
-                values[lattice] = self.view(block, lattice)[
-                    tuple(-a.start for a in boxes[self._rank])
-                ]
+        for k, (lattice, extent) in enumerate(zip(self.lattices, self.extents, strict=True)):
+            weights = np.ones(len(self.part(block, k)))
+            for offset, own in zip(w - self._start, self.indices(k).T, strict=True):
+                along = np.zeros(2 * extent + 1)
+                nodes, factors = interpolation(offset / lattice.spacing, lattice.radius, extent)
+                along[nodes + extent] = factors
+                weights *= along[own + extent]
+            used = np.flatnonzero(weights)
+            values[k] = np.einsum("m,m...->...", weights[used], self.part(block, k)[used])
         return values

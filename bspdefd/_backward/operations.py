@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from ufl.algorithms import expand_derivatives
 
+from bspdefd._backward.discretisation import Discretisation
 from bspdefd._backward.expectation import Neighbourhood, Transition
 from bspdefd._backward.nodes import Nodes
-from bspdefd._backward.problem import BackwardProblem
-from bspdefd._blocks.evaluate import Interpolant, Load
+from bspdefd._blocks.evaluate import Load
 from bspdefd._blocks.implicit import MemberFailed, Members, solve_implicit
-from bspdefd._blocks.linear import LinearPart
 from bspdefd._blocks.matrix import Matrix
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.solver import Solver
-from bspdefd._blocks.team import Team
-from bspdefd._errors import SolveError
-from bspdefd._forms.terms import split_by
+from bspdefd._errors import ProblemError, SolveError
 
 _STEP_ADVICE = (
     "Try more steps. If w is far from the start, check that the data are defined and of moderate "
@@ -34,54 +30,12 @@ _DATA_ADVICE = (
 
 @dataclass(frozen=True)
 class Level:
-    """The fields at time ``t``, number ``index`` of the times, on this member's ``nodes``."""
+    """The fields that move number ``position`` gave at time ``t``, on this member's ``nodes``."""
 
-    index: int
+    position: int
     t: float
     nodes: Nodes
     fields: dict[str, Block]
-
-
-class Discretisation:
-    """A problem's matrices, and the evaluators of its data. All ξ-grids share them."""
-
-    def __init__(
-        self, problem: BackwardProblem, team: Team, parameters: Mapping[str, Any] | None, fast: bool
-    ) -> None:
-        self.problem, self.team, self.rows = problem, team, team.rows
-        forms, rows, w = problem._forms, team.rows, [problem._w]
-        self.linear = LinearPart(forms, problem._t, rows, parameters)
-        self.terminal_y = Interpolant("terminal", problem._terminal, rows, w, fast)
-        self.terminal_z = [Interpolant("terminal", z, rows, w, fast) for z in problem._terminal_z]
-        self.boundary_y, *self.boundary_z = (
-            self.linear.boundary_values("dirichlet", values, w, fast)
-            for values in [
-                [g for _, g in forms.dirichlet],
-                *([z[k] for z in problem._dirichlet_z] for k in range(problem.noise_dim)),
-            ]
-        )
-        self.flux = None if forms.flux is None else Load("flux", forms.flux, rows, w, fast)
-
-        def load(value: Any) -> Load | None:
-            if value is None or expand_derivatives(forms.load(value)).empty():
-                return None
-            return Load("driver", forms.load(value), rows, [*w, problem._y, *problem._z], fast)
-
-        # The terms without y are evaluated once a step, not once an iteration.
-        parts = (None, None) if problem._driver is None else split_by(problem._driver, problem._y)
-        self.driver_with_y, self.driver_without_y = map(load, parts)
-        self.driver_parts = [p for p in (self.driver_with_y, self.driver_without_y) if p]
-        self.absent = {"F"} if not self.driver_parts else set()
-        self.absent |= {"G"} if self.flux is None else set()
-
-    def set_time(self, t: float) -> None:
-        """Give the problem's time symbol this value."""
-        self.problem._t.assign(t)
-
-    def driver(self, w: Block, y: Block, z: Block) -> Block:
-        """Return the driver's load at the time that is set."""
-        first, *others = (part(w, y, *z.swapaxes(0, 1)) for part in self.driver_parts)
-        return sum(others, first)
 
 
 class Operations:
@@ -93,13 +47,15 @@ class Operations:
         nodes: Nodes,
         transitions: Mapping[int, Transition],
         tolerance: float,
+        pressure: bool,
     ) -> None:
+        self._wants_pressure = pressure
         self._of, self._w = discretisation, nodes.w
         self._transitions, self._tolerance = transitions, tolerance
 
     def gather(self, level: Level, field: str) -> Neighbourhood:
         """Exchange halos, and return a later field at the nodes that expectations reach."""
-        return self._transitions[level.index].gather(level.fields[field])
+        return self._transitions[level.position].gather(level.fields[field])
 
     def mass(self) -> Matrix:
         """Return M."""
@@ -113,6 +69,16 @@ class Operations:
         """Return the stored solver for M + weight K(t)."""
         return self._of.linear.solver(weight, t)
 
+    def solver_z(self, t: float) -> Solver:
+        """Return the stored solver for M, under the constraint if z is to obey it."""
+        return self.solver(t, 0) if self._of.constrain_z else self._of.linear.mass_solver
+
+    def pressure(
+        self, solver: Any, rhs: Callable[[], Block], boundary: Block, weight: float
+    ) -> Block | None:
+        """Return the constraint's multiplier over ``weight``. It costs a solve, so only if wanted."""
+        return solver.multiplier(rhs(), boundary) / weight if self._wants_pressure else None
+
     def terminal_y(self, t: float) -> Block:
         """Return the interpolant of the terminal value."""
         return self._finite(self._of.terminal_y(self._w), "the terminal value", t)
@@ -124,7 +90,17 @@ class Operations:
     def boundary_y(self, t: float) -> Block:
         """Return y in the Dirichlet rows."""
         self._of.set_time(t)
-        return self._finite(self._of.boundary_y(self._w), "the Dirichlet value", t)
+        values = self._finite(self._of.boundary_y(self._w), "the Dirichlet value", t)
+        if self._of.net_flux:
+            net, allowed = (functional(self._w)[:, 0] for functional in self._of.net_flux)
+            if (leaking := np.abs(net) > allowed).any():
+                member = self._nearest(leaking)
+                raise ProblemError(
+                    f"the Dirichlet data have a net flux of {net[member]:.3g} through a closed "
+                    f"boundary {self._at(t, member)}, which div u = 0 forbids. Balance the inflow "
+                    "and the outflow, or leave a subdomain out of dirichlet as an outflow boundary."
+                )
+        return values
 
     def boundary_z(self, t: float) -> Block:
         """Return z in the Dirichlet rows."""
@@ -159,7 +135,7 @@ class Operations:
         known: Any = 0.0
         if of.driver_without_y is not None:
             known = of.driver_without_y(self._w, guess, *z.swapaxes(0, 1))
-            rhs += weight * self._finite(known, "the driver", t, _STEP_ADVICE)
+            rhs = rhs + weight * self._finite(known, "the driver", t, _STEP_ADVICE)
         if of.driver_with_y is None:
             return solver.solve(rhs, boundary), known
         # Where y passes through zero, its change over a step is the size that matters.
@@ -182,10 +158,13 @@ class Operations:
     def _finite(self, block: Block, name: str, t: float, advice: str = _DATA_ADVICE) -> Block:
         finite = np.isfinite(self._of.rows.largest(block))
         if not finite.all():
-            distances = np.abs(self._w - self._of.problem.start).sum(axis=1)
-            nearest = int(np.argmin(np.where(finite, np.inf, distances)))
-            raise SolveError(f"{name} is NaN or infinite {self._at(t, nearest)}. {advice}")
+            where = self._at(t, self._nearest(~finite))
+            raise SolveError(f"{name} is NaN or infinite {where}. {advice}")
         return block
+
+    def _nearest(self, among: np.ndarray) -> int:
+        distances = np.abs(self._w - self._of.problem.start).sum(axis=1)
+        return int(np.argmin(np.where(among, distances, np.inf)))
 
     def _at(self, t: float, member: int) -> str:
         return f"at t = {t:g}, w = [{', '.join(f'{w:.4g}' for w in self._w[member])}]"

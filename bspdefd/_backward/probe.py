@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import erfc
 
-from bspdefd._backward.operations import Discretisation
+from bspdefd._backward.discretisation import Discretisation
 from bspdefd._blocks.evaluate import terminals
-from bspdefd._blocks.native import LANES, Block
+from bspdefd._blocks.native import Block
 
 _OVERSAMPLING = 7.618
 _WIDTH = 6.0
@@ -78,7 +78,7 @@ class Probe:
         # A smooth window: where data grow fast, a cut would look like a sampling error.
         weights *= erfc((np.abs(normal) - (_WIDTH - 2)) / 0.6) / 2
         mine = np.arange(len(normal))[team.rank :: team.size]
-        chunk = LANES * max(1, _CHUNK * of.rows.comm.size // (LANES * of.rows.total))
+        chunk = of.rows.members_per_chunk(_CHUNK)
         sums = np.zeros((3, of.rows.size))
         for first in range(0, len(mine), chunk):
             part = mine[first : first + chunk]

@@ -41,6 +41,8 @@ class BackwardProblem:
     quadrature_degree : for the driver and the fluxes; 2 * degree + 2 by default.
     """
 
+    _unknown = "y"
+
     def __init__(
         self,
         V: Any,
@@ -73,15 +75,20 @@ class BackwardProblem:
         self._y = fd.Function(V, name="y")
         self._z = [fd.Function(V, name=f"z{k}") for k in range(self.noise_dim)]
 
-        value = data.call(driver, "driver", t=t, w=w, y=self._y, z=noise_axis_last(self._z))
+        unknowns = {self._unknown: self._y, "z": noise_axis_last(self._z)}
+        value = data.call(driver, "driver", t=t, w=w, **unknowns)
         self._driver = None if data.is_zero(value) else forms.value(value, "driver")
         self._terminal = forms.value(terminal, "terminal", w=w)
         self._terminal_z = data.partial_derivatives(self._terminal, w)
         self._dirichlet_z = [data.partial_derivatives(g, w) for _, g in forms.dirichlet]
-        self._exact = None
+        self._exact: dict[str, Any] = {}
         if exact is not None:
-            y = forms.value(exact, "exact", t=t, w=w)
-            self._exact = (y, noise_axis_last(data.partial_derivatives(y, w)))
+            self._exact = self._exact_fields(data.call(exact, "exact", t=t, w=w))
+            gradient = data.partial_derivatives(self._exact[self._unknown], w)
+            self._exact["z"] = noise_axis_last(gradient)
+
+    def _exact_fields(self, given: Any) -> dict[str, Any]:
+        return {"y": self._forms.value(given, "exact")}
 
 
 def noise_axis_last(components: list[Any]) -> Any:

@@ -6,62 +6,96 @@ import math
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 from ufl.algorithms import expand_derivatives
 
+from bspdefd._backward.discretisation import Discretisation
+from bspdefd._backward.fields import Fields
 from bspdefd._backward.grid import XiGrid
-from bspdefd._backward.operations import Discretisation
-from bspdefd._blocks.native import Block
+from bspdefd._backward.history import StoredHistory
+from bspdefd._backward.paths import point, require_covered
+from bspdefd._backward.sweep import Sweep
 from bspdefd._errors import ProblemError
+from bspdefd._numbers import real_number
+
+_NEEDS_HISTORY = 'solve with history="run.h5" to store the fields at other times'
 
 
-class BackwardSolution:
-    """The fields at time ``t`` (0 after a whole solve) and w = start, on every ensemble member.
+class BackwardSolution(Fields):
+    """The `Fields` at time ``t`` (0 after a whole solve) and w = start, on every ensemble member.
 
-    ``y`` and ``z`` are Functions; z has the shape ``y.shape + (noise_dim,)``. ``xi_grid`` holds the
-    settings of the ξ-grid that was used, and ``xi_error`` is the estimate of its relative L2 error.
+    ``xi_grid`` holds the settings of the ξ-grid that was used, and ``xi_error`` is the estimate of
+    its relative L2 error. Call the methods on every rank.
     """
 
     def __init__(
-        self, of: Discretisation, t: float, y: Block, z: Block, xi_grid: XiGrid, xi_error: float
+        self,
+        of: Discretisation,
+        sweep: Sweep,
+        xi_grid: XiGrid,
+        xi_error: float,
+        history: StoredHistory | None,
     ) -> None:
-        self._problem = of.problem
-        self.t, self.xi_grid, self.xi_error = t, xi_grid, xi_error
-        self.y = of.rows.function(y, "y")
-        self.z = fd.Function(_with_noise_axis(of.problem.V, len(z)), name="z")
-        self.z.dat.data_wo[...] = np.reshape(z.T, self.z.dat.data_ro.shape)
+        self._problem, self._history = of.problem, history
+        self._closed = of.constraint is not None and of.constraint.closed
+        self._rows = of.field_rows
+        # Only an interval of starts makes the last level worth keeping.
+        self._sweep = sweep if sweep.index == 0 and sweep.lattice.reach else None
+        self.xi_grid, self.xi_error = xi_grid, xi_error
+        values = {name: both[0] for name, both in sweep.at(of.problem.start).items()}
+        super().__init__(sweep.level.t, of.problem.start, values, self._rows)
+
+    def at(self, t: float, w: Any) -> Fields:
+        """Return the `Fields` at (t, w). It needs ``history=``, or ``starts=`` for t = 0."""
+        if self._history is not None:
+            return self._history.at(t, w)
+        t, w = real_number(t, "t"), point(w, len(self.w))
+        if t != self.t:
+            raise ProblemError(f"t = {t:g} is outside what was stored: {_NEEDS_HISTORY}")
+        require_covered(t, w, self.w, self._sweep.lattice.reach if self._sweep else 0.0)
+        if self._sweep is None:
+            return self
+        return Fields(t, w, {name: both[0] for name, both in self._sweep.at(w).items()}, self._rows)
+
+    def along(self, path: Any = None, *, seed: int | None = None) -> list[Fields]:
+        """Return the `Fields` along a path: see `StoredHistory.along`. It needs ``history=``."""
+        if self._history is None:
+            raise ProblemError(f"no path can be followed: {_NEEDS_HISTORY}")
+        return self._history.along(path, seed=seed)
 
     def errors(self) -> dict[str, float]:
-        """Return the norms of y and z minus the exact ones. H1 is the full norm.
+        """Return the norms of the fields minus the exact ones. H1 is the full norm.
 
-        The keys are "y_L2", "z_L2", "y_H1" and "z_H1". Call it on every rank.
+        The keys are "y_L2", "z_L2", "y_H1" and "z_H1"; for Stokes, u and p take the place of y. If
+        the boundary leaves a constant pressure free, the exact one is shifted to mean zero.
         """
+        errors, dx = self._minus_exact()
+        norms = {name: squared_norms(error, dx) for name, error in errors.items()}
+        return {
+            f"{name}_{norm}": math.sqrt(norms[name][norm])
+            for norm in ("L2", "H1")
+            for name in norms
+        }
+
+    def _minus_exact(self) -> tuple[dict[str, Any], Any]:
+        """Return the errors as UFL by name, and a measure that integrates them accurately."""
         problem = self._problem
-        if problem._exact is None:
+        if not problem._exact:
             raise ProblemError("errors() needs the problem to be stated with exact=")
         problem._t.assign(self.t)
         problem._w.assign(problem.start)
         dx = fd.dx(domain=problem._forms.mesh, degree=2 * problem._forms.element_degree + 6)
-        fields = {"y": self.y, "z": self.z}
-        norms = {
-            name: _norms(field - exact, dx)
-            for (name, field), exact in zip(fields.items(), problem._exact, strict=True)
-        }
-        return {f"{name}_{norm}": norms[name][norm] for norm in ("L2", "H1") for name in norms}
+        fields = {name: getattr(self, name) for name in problem._exact}
+        errors = {n: field - problem._exact[n] for n, field in fields.items() if field is not None}
+        if self._closed and "p" in errors:
+            errors["p"] -= fd.Constant(fd.assemble(errors["p"] * dx) / fd.assemble(1 * dx))
+        return errors, dx
 
     def __repr__(self) -> str:
         return f"<BackwardSolution at t = {self.t:g}, estimated ξ-grid error {self.xi_error:.1e}>"
 
 
-def _norms(error: Any, dx: Any) -> dict[str, float]:
+def squared_norms(error: Any, dx: Any) -> dict[str, float]:
+    """Return the squares of the L2 norm and of the full H1 norm."""
     gradient = expand_derivatives(fd.grad(error))
     value, slope = (fd.assemble(fd.inner(e, e) * dx) for e in (error, gradient))
-    return {"L2": math.sqrt(value), "H1": math.sqrt(value + slope)}
-
-
-def _with_noise_axis(space: Any, noise_dim: int) -> Any:
-    element = space.ufl_element()
-    if not space.value_shape:
-        return fd.VectorFunctionSpace(space.mesh(), element, dim=noise_dim)
-    shape = (*space.value_shape, noise_dim)
-    return fd.TensorFunctionSpace(space.mesh(), element.sub_elements[0], shape=shape)
+    return {"L2": value, "H1": value + slope}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -16,26 +17,40 @@ _LARGEST_VARIANCE = 0.8
 _NEGLIGIBLE = 1e-22
 
 
+def lagrange(points: Weights, nodes: NDArray[Any]) -> Weights:
+    """Return the value at each point of each node's Lagrange polynomial."""
+    own = np.eye(len(nodes), dtype=bool)
+    factors = (points[:, None, None] - nodes) / np.where(own, 1, nodes[:, None] - nodes)
+    return np.where(own, 1.0, factors).prod(axis=2)
+
+
+def interpolation(point: float, radius: int, extent: int) -> tuple[NDArray[np.intp], Weights]:
+    """Return the nodes of -extent to extent that lie around ``point``, and their weights."""
+    nearest = round(point)
+    radius = 0 if point == nearest else max(min(radius, extent - abs(nearest)), 0)
+    nodes = np.arange(nearest - radius, nearest + radius + 1)
+    return nodes, lagrange(np.array([point]), nodes)[0]
+
+
 def _interpolated(variance: float, radius: int) -> tuple[Weights, Weights]:
     """Integrate, by Gauss-Hermite and so exactly, the interpolant on nodes -radius to radius."""
     points, weights = np.polynomial.hermite_e.hermegauss(radius + 1)
     points, weights = points * math.sqrt(variance), weights / weights.sum()
-    nodes = np.arange(-radius, radius + 1)
-    own = np.eye(len(nodes), dtype=bool)
-    factors = (points[:, None, None] - nodes) / np.where(own, 1, nodes[:, None] - nodes)
-    basis = np.where(own, 1.0, factors).prod(axis=2)
+    basis = lagrange(points, np.arange(-radius, radius + 1))
     mean, moment = weights @ basis, (weights * points) @ basis
     return (mean + mean[::-1]) / 2, (moment - moment[::-1]) / 2
 
 
 @lru_cache(maxsize=64)
-def stencils(variance: float, radius: int) -> tuple[Weights, Weights]:
-    """Return the weights of E[g(X)] and of E[g(X) X] on the integers, for X ~ N(0, variance).
+def stencils(variance: float, radius: int, steps: int = 1) -> tuple[Weights, Weights]:
+    """Return the weights on the integers of E[g(X)] and E[g(X) X], for X ~ N(0, steps variance).
 
     Both are exact for polynomials of degree 2 radius. A large variance is the sum of small ones.
+    Several steps are exactly the power of one, which keeps a multistep scheme's roots in place.
     """
     parts = math.ceil(variance / _LARGEST_VARIANCE)
     part, moment = _interpolated(variance / parts, radius)
+    parts *= steps
     rest, power, remaining = np.ones(1), part, parts - 1
     while remaining:
         if remaining % 2:

@@ -85,3 +85,31 @@ void largest(long members, long rows, const int64_t *x, int64_t *out)
         out[member] = most;
     }
 }
+
+/* out = sum_i sum_k c[i, k] T_k(X) x_i by Clenshaw's recurrence, given 2X. There are `inputs` blocks
+   x_i, one or two, and `terms` coefficients for each. `work` holds 4 rows lanes. */
+void clenshaw(long members, long rows, long inputs, long terms, const csr *twice, const double *c,
+              const double *const *x, double *out, lanes *work)
+{
+    lanes *restrict x0 = work, *restrict x1 = work + rows;
+    for (long first = 0; first < members; first += LANES) {
+        lanes *next = work + 2 * rows, *after = work + 3 * rows;
+        pack(x0, x[0] + first * rows, rows, rows, members - first);
+        pack(x1, x[inputs - 1] + first * rows, rows, rows, members - first);
+        for (long k = terms - 1; k >= 0; k--) {
+            double c0 = c[k], c1 = inputs > 1 ? c[terms + k] : 0.0, factor = k ? 1.0 : 0.5;
+            if (k == terms - 1)
+                for (long i = 0; i < rows; i++) {
+                    after[i] = c0 * x0[i] + c1 * x1[i];
+                    next[i] = splat(0.0);
+                }
+            else
+                for (long i = 0; i < rows; i++)
+                    after[i] = c0 * x0[i] + c1 * x1[i] - after[i] + factor * row_times(twice, i, next);
+            lanes *newest = after;
+            after = next;
+            next = newest;
+        }
+        unpack(out + first * rows, next, rows, rows, members - first);
+    }
+}

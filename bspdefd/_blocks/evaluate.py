@@ -34,10 +34,15 @@ def assign(placeholder: Any, values: Block) -> None:
         placeholder.assign(values.reshape(placeholder.ufl_shape))
 
 
+def _rows_of(function: Any, known: Rows) -> Rows:
+    space = function.function_space()
+    return known if space == known.space else Rows(space)
+
+
 class Evaluator(ABC):
     """Evaluates UFL in which the ``placeholders`` take a different value for each member.
 
-    A placeholder is a Constant, or a Function on the space of ``rows``. A call takes one block for
+    A placeholder is a Constant, or a Function. A call takes one block for
     each. ``fast=False`` chooses the general path, which is also the fast one's test oracle.
     """
 
@@ -49,6 +54,10 @@ class Evaluator(ABC):
         self._placeholders = placeholders
         present = terminals(expression)
         self._used = [placeholder in present for placeholder in placeholders]
+        self._ghosts = [
+            _rows_of(placeholder, rows).ghosts if isinstance(placeholder, fd.Function) else None
+            for placeholder in placeholders
+        ]
         self._loops: list[BlockParloop] | None = None
         if not fast:
             return
@@ -78,9 +87,9 @@ class Evaluator(ABC):
         if self._loops is None:
             return self._member_by_member(blocks)
         inputs = []
-        for block, placeholder, used in zip(blocks, self._placeholders, self._used, strict=True):
-            if used and isinstance(placeholder, fd.Function):
-                block = self._rows.ghosts.extend(block)
+        for block, ghosts, used in zip(blocks, self._ghosts, self._used, strict=True):
+            if used and ghosts is not None:
+                block = ghosts.extend(block)
             if used and block.strides[1] != block.itemsize:
                 block = np.ascontiguousarray(block)
             inputs.append(block)
@@ -106,9 +115,10 @@ class Load(Evaluator):
     """The vector of a linear form."""
 
     def _compile(self, varying: list[Any]) -> list[BlockParloop]:
-        from firedrake.assemble import OneFormAssembler
+        from firedrake.assemble import OneFormAssembler, ZeroFormAssembler
 
-        assembler = OneFormAssembler(self._expression)
+        kind = OneFormAssembler if self._expression.arguments() else ZeroFormAssembler
+        assembler = kind(self._expression)
         parloops = assembler.parloops(assembler.allocate())
         if not parloops:
             raise Unsupported("a form that is identically zero")
@@ -124,6 +134,19 @@ class Load(Evaluator):
         """Return the derivative in the placeholder ``unknown`` for a block of one member."""
         self._select(blocks, 0)
         return fd.derivative(self._expression, unknown)
+
+
+class Functional(Load):
+    """The value of a form without arguments, as a block of one column on all spatial ranks."""
+
+    def _finish(self, outputs: list[Block]) -> Block:
+        return self._rows.sum(sum(outputs[1:], outputs[0]))
+
+    def _evaluate_one(self) -> Block:
+        return np.array([fd.assemble(self._expression)])
+
+    def _length(self) -> int:
+        return 1
 
 
 class Interpolant(Evaluator):

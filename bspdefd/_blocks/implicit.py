@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bspdefd._blocks.matrix import Matrix
-from bspdefd._blocks.native import LANES, Block
+from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
 from bspdefd._blocks.solver import Solver
 from bspdefd._errors import SolveError
@@ -61,7 +61,7 @@ def solve_implicit(
     """Return y and F(y). Errors are relative to the larger of a member's y and its ``scale``."""
     rows = solver.matrix.rows
     y, loads = np.empty(rhs.shape), np.empty(rhs.shape)
-    chunk = LANES * max(1, _CHUNK * rows.comm.size // (LANES * rows.total))
+    chunk = rows.members_per_chunk(_CHUNK)
     for first in range(0, len(rhs), chunk):
         part = slice(first, first + chunk)
         members = np.arange(len(rhs))[part]
@@ -166,12 +166,15 @@ def _newton(
 
     def residual_at(point: Block) -> tuple[Block, float]:
         residual = rhs + weight * load(point, member) - solver.matrix @ point
-        residual[:, solver.fixed] = 0.0
-        return residual, float(np.sqrt(rows.dot(residual, residual)[0]))
+        # Measured after a solve, which leaves out the part that a constraint's multiplier balances.
+        change = solver.solve(residual.copy())
+        return residual, float(np.sqrt(rows.dot(change, change)[0]))
 
     def failed(reason: str) -> MemberFailed:
         return MemberFailed(int(member[0]), reason)
 
+    # The nearest point that obeys the constraint, if there is one. Newton's steps then keep it.
+    y = solver.solve(solver.matrix @ y, y[:, solver.fixed])
     residual, norm = residual_at(y)
     if not np.isfinite(norm):
         raise failed("the driver is NaN or infinite")

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 
-from bspdefd._blocks.evaluate import Interpolant
+from bspdefd._blocks.evaluate import Interpolant, terminals
 from bspdefd._blocks.matrix import LiveMatrix, Matrix
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
-from bspdefd._blocks.solver import Solver
+from bspdefd._blocks.solver import ComplexSolver, Solver
 from bspdefd._blocks.spectrum import eigenvalue_range, is_symmetric
 from bspdefd._errors import ProblemError, SolveError
 from bspdefd._forms.spatial import SpatialForms
@@ -24,15 +25,19 @@ class LinearPart:
     def __init__(
         self, forms: SpatialForms, time: Any, rows: Rows, parameters: Mapping[str, Any] | None
     ) -> None:
-        if parameters is not None and not isinstance(parameters, Mapping):
-            raise ProblemError(f"solver_parameters must be a dictionary, not {parameters!r}")
         self.rows, self._forms, self._time = rows, forms, time
         self._pieces = [rows.of_nodes(where.nodes(forms.space)) for where, _ in forms.dirichlet]
         self.fixed = np.unique(np.concatenate([np.arange(0), *self._pieces]))
         self.mass = Matrix.assemble(forms.mass, rows)
+        if forms.lumped:
+            self.mass = _lumped(self.mass)
         self.mass_solver = Solver(self.mass, self.fixed, parameters)
+        self._make_solver: Callable[[Matrix], Any] = self.mass_solver.for_matrix
+        self._at_rest: Any = self.mass_solver
         self._stiffness = LiveMatrix(forms.operator, rows)
-        self._shifted: tuple[float, Matrix, Solver] | None = None
+        self._solvers: dict[tuple[complex, Matrix], Solver | ComplexSolver] = {}
+        self.solvers_kept = 1
+        self.varies_in_time = time in terminals(forms.operator)
 
     def stiffness(self, t: float) -> Matrix:
         """Return K(t)."""
@@ -47,16 +52,28 @@ class LinearPart:
         self._time.assign(t)
         return self._stiffness.state()
 
-    def solver(self, weight: float, t: float) -> Solver:
-        """Return the solver for M + weight K(t)."""
+    def constrain(self, make_solver: Callable[[Matrix], Any]) -> None:
+        """Have `solver` return ``make_solver`` of its matrix, which adds a constraint."""
+        self._make_solver, self._at_rest = make_solver, None
+
+    def solver(self, weight: complex, t: float) -> Any:
+        """Return the solver for M + weight K(t): a `ComplexSolver` if the weight is complex."""
         if weight == 0:
-            return self.mass_solver
+            self._at_rest = self._at_rest or self._make_solver(self.mass)
+            return self._at_rest
         stiffness = self.stiffness(t)
-        if self._shifted is None or self._shifted[:2] != (weight, stiffness):
-            self._shifted = None  # frees the old factor first
-            solver = self.mass_solver.for_matrix(self.mass.plus(weight, stiffness))
-            self._shifted = (weight, stiffness, solver)
-        return self._shifted[2]
+        if (weight, stiffness) not in self._solvers:
+            while len(self._solvers) >= self.solvers_kept:
+                del self._solvers[next(iter(self._solvers))]
+            real = self.mass.plus(weight.real, stiffness)
+            self._solvers[weight, stiffness] = (
+                ComplexSolver(
+                    self.mass_solver, real, Matrix(weight.imag * stiffness.csr, self.rows)
+                )
+                if weight.imag
+                else self._make_solver(real)
+            )
+        return self._solvers[weight, stiffness]
 
     def is_symmetric(self, t: float) -> bool:
         """Return whether K(t) is symmetric in the free rows."""
@@ -82,6 +99,22 @@ class LinearPart:
             for rows, g in zip(self._pieces, values, strict=True)
         ]
         return BoundaryValues(len(self.fixed), pieces)
+
+
+def _lumped(mass: Matrix) -> Matrix:
+    """Return the diagonal of a mass matrix that was integrated at the nodes."""
+    rows = mass.rows
+    sums = mass.csr.sum(axis=1)
+    diagonal = scipy.sparse.csr_array(
+        (sums, rows.start + np.arange(rows.size), np.arange(rows.size + 1)), mass.csr.shape
+    )
+    size, rest = (rows.largest(part.data[None])[0] for part in (diagonal, mass.csr - diagonal))
+    if rest > 1e-10 * size or rows.comm.allreduce(int((sums <= 0).any())):
+        raise ProblemError(
+            "lumped=True needs an element whose nodes are a quadrature rule: "
+            "degree 1, any degree on intervals and quadrilaterals, or the family KMV"
+        )
+    return Matrix(diagonal, rows)
 
 
 class BoundaryValues:

@@ -12,25 +12,38 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from bspdefd._blocks.evaluate import terminals
-from bspdefd._blocks.native import Block, NativeCsr, address, algebra, scratch
+from bspdefd._blocks.native import Block, NativeCsr, address, routine, scratch
 from bspdefd._blocks.rows import RowExchange, Rows, as_members
 
 
 class Matrix:
-    """A square matrix, of which ``csr`` has this rank's rows, with global column numbers."""
+    """A matrix, of which ``csr`` has this rank's rows, with global column numbers.
 
-    def __init__(self, csr: Any, rows: Rows) -> None:
+    It is square unless ``columns`` describes those.
+    """
+
+    def __init__(self, csr: Any, rows: Rows, columns: Rows | None = None) -> None:
         self.csr = csr
-        self.rows = rows
+        self.rows, self.columns = rows, columns or rows
 
     @classmethod
-    def assemble(cls, form: Any, rows: Rows) -> Matrix:
-        """Return the matrix of a bilinear form, without boundary conditions."""
+    def assemble(cls, form: Any, rows: Rows, columns: Rows | None = None) -> Matrix:
+        """Return the matrix of a bilinear form or an interpolation, without boundary conditions."""
         assembled = fd.assemble(form, mat_type="aij").petscmat
-        starts, columns, values = assembled.getValuesCSR()
+        starts, indices, values = assembled.getValuesCSR()
         # Assembly leaves parallel PETSc objects behind, which only this call frees.
         PETSc.garbage_cleanup(assembled.comm)
-        return cls(scipy.sparse.csr_array((values, columns, starts), (rows.size, rows.total)), rows)
+        shape = (rows.size, (columns or rows).total)
+        csr = scipy.sparse.csr_array((values, indices, starts), shape)
+        csr.eliminate_zeros()
+        return cls(csr, rows, columns)
+
+    @cached_property
+    def diagonal(self) -> Block | None:
+        """The diagonal if the matrix has nothing else, on all spatial ranks; else None."""
+        diagonal = self.csr.diagonal(self.rows.start) if self.rows.size else np.empty(0)
+        alone = np.count_nonzero(diagonal) == self.csr.nnz == len(diagonal)
+        return diagonal if self.rows.comm.allreduce(int(not alone)) == 0 else None
 
     def plus(self, factor: float, other: Matrix) -> Matrix:
         """Return ``self + factor * other``."""
@@ -44,20 +57,27 @@ class Matrix:
     @cached_property
     def _local(self) -> tuple[NativeCsr, RowExchange]:
         """The matrix on the owned columns followed by the others it uses, and how to get those."""
-        rows, csr = self.rows, self.csr
-        columns = csr.indices - rows.start
-        foreign = (columns < 0) | (columns >= rows.size)
+        own, csr = self.columns, self.csr
+        columns = csr.indices - own.start
+        foreign = (columns < 0) | (columns >= own.size)
         wanted, position = np.unique(csr.indices[foreign], return_inverse=True)
-        columns[foreign] = rows.size + position
-        shape = (rows.size, rows.size + len(wanted))
+        columns[foreign] = own.size + position
+        shape = (self.rows.size, own.size + len(wanted))
         local = scipy.sparse.csr_array((csr.data, columns, csr.indptr), shape)
-        return NativeCsr(local), RowExchange(rows.comm, rows.size, wanted)
+        return NativeCsr(local), RowExchange(own.comm, own.size, wanted)
+
+    def transposed_times(self, block: Block) -> Block:
+        """Return the transpose times ``block``."""
+        local, exchange = self._local
+        return exchange.reduce(np.ascontiguousarray(block @ local.matrix))
 
     def __matmul__(self, block: Block) -> Block:
+        if self.columns is self.rows and self.diagonal is not None:
+            return block * self.diagonal
         local, exchange = self._local
         extended = exchange.extend(as_members(block))
-        out = np.empty(block.shape)
-        algebra("multiply")(
+        out = np.empty((*block.shape[:-1], self.rows.size))
+        routine("multiply")(
             len(extended), *local.shape, local.address,
             address(extended), address(out), scratch(sum(local.shape)),
         )  # fmt: skip

@@ -54,11 +54,22 @@ def bind(library: ctypes.CDLL, name: str, integers: int, pointers: int) -> Any:
     return function
 
 
+# Each function's file, and its numbers of integer and of pointer arguments.
+_ROUTINES = {
+    "multiply": ("algebra.c", 3, 4),
+    "substitute": ("algebra.c", 2, 8),
+    "combine": ("algebra.c", 4, 3),
+    "largest": ("algebra.c", 2, 2),
+    "clenshaw": ("algebra.c", 4, 5),
+    "normals": ("random.c", 6, 2),
+}
+
+
 @cache
-def algebra(name: str) -> Any:
-    """Return a function of algebra.c."""
-    arguments = {"multiply": (3, 4), "substitute": (2, 8), "combine": (4, 3), "largest": (2, 2)}
-    return bind(build(_source("algebra.c")), name, *arguments[name])
+def routine(name: str) -> Any:
+    """Return one of the package's own C functions."""
+    file, integers, pointers = _ROUTINES[name]
+    return bind(build(_source(file)), name, integers, pointers)
 
 
 def address(array: np.ndarray) -> int:
@@ -88,6 +99,7 @@ class NativeCsr:
     """A scipy CSR matrix as the ``csr`` struct of algebra.c, which is at ``address``."""
 
     def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
         self.shape: tuple[int, int] = matrix.shape
         self._arrays = (
             np.ascontiguousarray(matrix.indptr, dtype=np.int32),

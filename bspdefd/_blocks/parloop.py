@@ -54,7 +54,8 @@ class BlockParloop:
             next((i for i, v in enumerate(varying) if v is data), None) for data in self._data
         ]
         self._indices = _indices(parloop, ghosts=written is not None)
-        self._length = self._data[0].dataset.total_size * self._data[0].cdim
+        output = self._data[0]
+        self._length = output.dataset.total_size * output.cdim if isinstance(output, op2.Dat) else 1
         if written is not None:
             self._keep_only(written)
         self._table = np.zeros((len(self._data), 4), dtype=np.int64)
@@ -110,7 +111,8 @@ def _indices(parloop: Any, ghosts: bool) -> list[Any]:
     found: list[Any] = []
     for argument in parloop.arguments:
         if not isinstance(argument.data, op2.Dat):
-            found.append(None)
+            # A functional is summed into its one entry; other global data need no index.
+            found.append(None if found else np.zeros((len(entities) * len(layers), 1), np.int32))
             continue
         node_map, width = argument.map_, argument.data.cdim
         if node_map is not None and type(node_map) is not op2.Map:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -10,7 +12,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from bspdefd._blocks.native import Block, address, algebra
+from bspdefd._blocks.native import LANES, Block, address, routine
+from bspdefd._blocks.numbering import Numbering
 
 
 def as_members(block: Block) -> Block:
@@ -69,10 +72,27 @@ class Rows:
     def __init__(self, space: Any) -> None:
         self.space = space
         self.comm = space.mesh().comm
-        self.size: int = space.dof_dset.size * space.block_size
+        self.width = int(space.block_size)
+        self.size = int(space.dof_dset.size * space.block_size)
         self.start: int = self.comm.exscan(self.size) or 0
         self.total: int = self.comm.allreduce(self.size)
         self.ghosts = RowExchange(self.comm, self.size, space.dof_dset.lgmap.indices[self.size :])
+
+    @cached_property
+    def numbering(self) -> Numbering:
+        """The numbers of the rows that do not depend on the partition. All ranks must ask."""
+        return Numbering(self.space)
+
+    def resized(self, size: int, width: int) -> Rows:
+        """Return the rows of a larger system on the same ranks, which belong to no space."""
+        rows = copy.copy(self)
+        rows.size, rows.width = size, width
+        rows.start, rows.total = self.comm.exscan(size) or 0, self.comm.allreduce(size)
+        return rows
+
+    def members_per_chunk(self, numbers: int) -> int:
+        """Return how many members have about this many numbers on a rank, in whole lanes."""
+        return LANES * max(1, numbers * self.comm.size // (LANES * self.total))
 
     def of_nodes(self, nodes: NDArray[np.integer]) -> NDArray[np.intp]:
         """Return the owned rows of all components of Firedrake's local ``nodes``."""
@@ -101,7 +121,7 @@ class Rows:
         """Return the largest magnitude in each member, NaN if it has one, on all spatial ranks."""
         block = np.ascontiguousarray(block)
         bits = np.empty(len(block), dtype=np.int64)
-        algebra("largest")(len(block), math.prod(block.shape[1:]), address(block), address(bits))
+        routine("largest")(len(block), math.prod(block.shape[1:]), address(block), address(bits))
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, bits, op=MPI.MAX)
         return bits.view(np.float64)

@@ -13,13 +13,15 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import splu
 
 from bspdefd._blocks.matrix import Matrix
-from bspdefd._blocks.native import Block, NativeCsr, address, algebra, scratch
+from bspdefd._blocks.native import Block, NativeCsr, address, routine, scratch
 from bspdefd._blocks.rows import as_members
 from bspdefd._errors import SolveError
 
 # Past these sizes, by dimension, MUMPS factorises so much faster than SuperLU that it wins.
 _LARGEST_FOR_SUPERLU = {1: 10**7, 2: 300_000, 3: 20_000}
 _DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+# Pivoting in a saddle point needs more room than MUMPS expects.
+_DIRECT["mat_mumps_icntl_14"] = "200"
 
 
 class Solver:
@@ -35,20 +37,52 @@ class Solver:
         self.matrix, self.fixed, self._parameters = matrix, fixed, parameters
         rows = matrix.rows
         small = rows.total <= _LARGEST_FOR_SUPERLU[rows.space.mesh().topological_dimension]
-        self._backend: _LaneFactor | _PetscSolver
-        if rows.comm.size == 1 and small and not parameters:
+        self._backend: _Division | _LaneFactor | _PetscSolver
+        if matrix.diagonal is not None:
+            self._backend = _Division(matrix.diagonal, fixed)
+        elif rows.comm.size == 1 and small and not parameters:
             self._backend = _LaneFactor(matrix.csr, fixed)
         else:
             self._backend = _PetscSolver(matrix, fixed, parameters)
 
-    def for_matrix(self, matrix: Matrix) -> Solver:
+    def for_matrix(self, matrix: Matrix, fixed: NDArray[np.intp] | None = None) -> Solver:
         """Return a solver like this one for another matrix."""
-        return Solver(matrix, self.fixed, self._parameters)
+        return Solver(matrix, self.fixed if fixed is None else fixed, self._parameters)
 
     def solve(self, rhs: Block, boundary: Block | None = None) -> Block:
         """Return x, whose fixed rows are ``boundary``, or zero. Overwrites those rows of rhs."""
         rhs[..., self.fixed] = 0.0 if boundary is None else boundary
         return self._backend.solve(as_members(rhs), boundary is not None).reshape(rhs.shape)
+
+
+class ComplexSolver:
+    """Solves with ``real + i imaginary``, as the real system of twice the size."""
+
+    def __init__(self, like: Solver, real: Matrix, imaginary: Matrix) -> None:
+        # Real and imaginary parts alternate, as they do in a complex array.
+        pairs = real.rows.resized(2 * real.rows.size, 2 * real.rows.width)
+        rotation = np.array([[0.0, -1.0], [1.0, 0.0]])
+        csr = scipy.sparse.kron(real.csr, np.eye(2), format="csr")
+        csr = csr + scipy.sparse.kron(imaginary.csr, rotation, format="csr")
+        fixed = (2 * like.fixed[:, None] + np.arange(2)).ravel()
+        self._solver = like.for_matrix(Matrix(csr, pairs), fixed)
+
+    def solve(self, rhs: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """Return the solution, which is zero in the fixed rows."""
+        pairs = np.ascontiguousarray(rhs, dtype=complex).view(float)
+        return self._solver.solve(pairs).view(complex)
+
+
+class _Division:
+    """The inverse of a diagonal matrix."""
+
+    def __init__(self, diagonal: Block, fixed: NDArray[np.intp]) -> None:
+        self._inverse = 1 / diagonal
+        self._inverse[fixed] = 1.0
+
+    def solve(self, rhs: Block, has_boundary: bool) -> Block:
+        """Return the solution for each member."""
+        return rhs * self._inverse
 
 
 class _LaneFactor:
@@ -90,7 +124,7 @@ class _LaneFactor:
         """Return the solution for each member."""
         out = np.empty(rhs.shape)
         work = scratch(2 * rhs.shape[1])
-        algebra("substitute")(*rhs.shape, *self._addresses, address(rhs), address(out), work)
+        routine("substitute")(*rhs.shape, *self._addresses, address(rhs), address(out), work)
         return out
 
 
@@ -107,7 +141,7 @@ class _PetscSolver:
         self._sizes = (rows.size, rows.total)
         system = PETSc.Mat().createAIJ(
             (self._sizes, self._sizes),
-            bsize=rows.space.block_size,
+            bsize=rows.width,
             csr=(csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data),
             comm=rows.comm,
         )

@@ -37,7 +37,9 @@ def eigenvalue_range(stiffness: Matrix, mass_solver: Solver) -> tuple[float, flo
     """
     rows, mass = stiffness.rows, mass_solver.matrix
     # M^-1/2 times white noise would weigh all eigenvectors alike; the diagonal stands in for M.
-    vector = _random(rows, 1, mass_solver) / np.sqrt(mass.csr.diagonal(rows.start))
+    vector = _random(rows, 1, mass_solver) / np.sqrt(
+        mass.csr.diagonal(rows.start) if rows.size else 1.0
+    )
     previous = np.zeros_like(vector)
     diagonal: list[float] = []
     norms: list[float] = []

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,13 +13,44 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import RowExchange, Rows, as_members
-from bspdefd._errors import ProblemError, SchemeError, SolveError
+from bspdefd._errors import ProblemError, SchemeError, SolveError, StorageError
 
-_OWN_ERRORS = {error.__name__: error for error in (ProblemError, SchemeError, SolveError)}
+_OWN_ERRORS = {
+    error.__name__: error for error in (ProblemError, SchemeError, SolveError, StorageError)
+}
+
+
+_DUPLICATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+# Seconds that a rank which has failed waits for the others of its ensemble member.
+_PATIENCE = 20
+
+
+def _private(comm: Any) -> Any:
+    """Return our own duplicate of ``comm``, on which no other message can be mistaken for ours."""
+    if comm.size > 1 and comm.Get_attr(_DUPLICATE) is None:
+        comm.Set_attr(_DUPLICATE, comm.Dup())
+    return comm.Get_attr(_DUPLICATE) if comm.size > 1 else comm
+
+
+def _meet(spatial: Any, error: Exception | None) -> None:
+    """Wait for the spatial ranks. If they are stuck waiting for one that failed, end the job."""
+    request = spatial.Ibarrier()
+    if error is None:
+        request.Wait()
+        return
+    deadline = time.monotonic() + _PATIENCE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            print(
+                f"bspdefd: error on rank {MPI.COMM_WORLD.rank}: {error}",
+                file=sys.stderr,
+                flush=True,
+            )
+            MPI.COMM_WORLD.Abort(1)
+        time.sleep(0.001)
 
 
 class Team:
@@ -31,11 +65,12 @@ class Team:
         if ensemble is not None and not isinstance(ensemble, fd.Ensemble):
             raise ProblemError(f"ensemble must be a firedrake.Ensemble, not {ensemble!r}")
         self._ensemble = ensemble  # its communicators are freed with it
-        self.everyone = mesh_comm if ensemble is None else ensemble.global_comm
-        self.members = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
+        self.everyone = _private(mesh_comm if ensemble is None else ensemble.global_comm)
+        self.members = _private(MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm)
         self.rank: int = self.members.rank
         self.size: int = self.members.size
         spatial = mesh_comm if ensemble is None else ensemble.comm
+        self._spatial = _private(spatial)
         with self.together():
             if MPI.Comm.Compare(mesh_comm, spatial) not in (MPI.IDENT, MPI.CONGRUENT):
                 raise ProblemError(
@@ -43,11 +78,10 @@ class Team:
                     "build it with comm=ensemble.comm"
                 )
         self.rows = Rows(space)
-        self.shared_size: int = self.members.bcast(self.rows.size)
-        self._to_shared: RowExchange | None = None
-        self._from_shared: RowExchange | None = None
-        if self.size > 1:
-            self._align()
+        self._shared = _SharedRows(self, self.rows)
+
+    def __str__(self) -> str:
+        return f"{self.size} ensemble member(s) of {self.rows.comm.size} spatial rank(s) each"
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -60,6 +94,8 @@ class Team:
             yield
         except Exception as raised:
             error = raised
+        if self._spatial.size > 1:
+            _meet(self._spatial, error)
         first = self.everyone.size if error is None else self.everyone.rank
         if self.everyone.size > 1:
             first = self.everyone.allreduce(first, op=MPI.MIN)
@@ -83,11 +119,17 @@ class Team:
 
     def to_shared(self, block: Block) -> Block:
         """Return ``block`` in the rows of member 0. All spatial ranks must call this."""
-        return _reorder(self._to_shared, block)
+        return _reorder(self._shared.forth, block)
 
     def from_shared(self, block: Block) -> Block:
         """Return ``block``, given in the rows of member 0, in this member's rows."""
-        return _reorder(self._from_shared, block)
+        return _reorder(self._shared.back, block)
+
+    def on(self, rows: Rows) -> Team:
+        """Return this team for blocks that have other ``rows``."""
+        team = copy.copy(self)
+        team.rows, team._shared = rows, _SharedRows(self, rows)
+        return team
 
     def sum(self, block: Block) -> Block:
         """Return the sum of the members' blocks, on every member."""
@@ -101,30 +143,26 @@ class Team:
         """Return the largest magnitude in any member's block, on every rank."""
         return self.everyone.allreduce(float(np.abs(block).max(initial=0.0)), op=MPI.MAX)
 
-    def _align(self) -> None:
-        rows, comm = self.rows, self.rows.comm
-        mine = _node_positions(rows.space)
-        first = self.members.bcast(mine)
-        tolerance = 1e-11 * comm.allreduce(np.abs(mine).max(initial=0.0), op=MPI.MAX)
-        same = mine.shape == first.shape and np.allclose(mine, first, rtol=0, atol=tolerance)
-        with self.together():
-            if comm.allreduce(same, op=MPI.LAND):
-                return
-            all_mine, all_first = (np.vstack(comm.allgather(part)) for part in (mine, first))
-            matched = all_mine.shape == all_first.shape
-            if matched:
-                distance, own_node = KDTree(all_mine).query(all_first)
-                matched = distance.max() <= tolerance and len(set(own_node)) == len(own_node)
-            if not matched:
+
+class _SharedRows:
+    """The exchanges between this member's rows and those of member 0; None if they are the same."""
+
+    def __init__(self, team: Team, rows: Rows) -> None:
+        self.forth: RowExchange | None = None
+        self.back: RowExchange | None = None
+        if team.size == 1:
+            return
+        comm, own = rows.comm, rows.numbering
+        points, numbers = team.members.bcast((own.points, own.rows))
+        with team.together():
+            if not own.matches(points):
                 raise ProblemError("the ensemble members do not all have the same mesh and space")
-            width = rows.space.block_size
-            own_row = (own_node[:, None] * width + np.arange(width)).ravel()
-            start = comm.exscan(self.shared_size) or 0
-            shared_row = np.argsort(own_row)[rows.start : rows.start + rows.size]
-            self._to_shared = RowExchange(
-                comm, rows.size, own_row[start : start + self.shared_size]
+        if not comm.allreduce(np.array_equal(numbers, own.rows), op=MPI.LAND):
+            own_row, shared_row = (
+                np.argsort(np.concatenate(comm.allgather(part))) for part in (own.rows, numbers)
             )
-            self._from_shared = RowExchange(comm, self.shared_size, shared_row)
+            self.forth = RowExchange(comm, rows.size, own_row[numbers])
+            self.back = RowExchange(comm, len(numbers), shared_row[own.rows])
 
 
 def _reorder(exchange: RowExchange | None, block: Block) -> Block:
@@ -132,23 +170,3 @@ def _reorder(exchange: RowExchange | None, block: Block) -> Block:
         return block
     fetched = exchange.fetch(as_members(block))
     return fetched.reshape(*block.shape[:-1], fetched.shape[-1])
-
-
-def _node_positions(space: Any) -> Block:
-    """Return a point for each owned node that does not depend on the partition.
-
-    It is the mean, over the node's cells, of the node's position and of the cell's centre. That
-    tells apart coincident nodes, and is the same from both sides of a periodic seam.
-    """
-    mesh = space.mesh()
-    element = space.ufl_element()
-    scalar = element.sub_elements[0] if space.value_shape else element
-    x = fd.SpatialCoordinate(mesh)
-    centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x)
-    vectors = fd.VectorFunctionSpace(mesh, scalar)
-    dimension = mesh.geometric_dimension
-    sums = [
-        fd.Function(vectors).interpolate(point, access=fd.INC).dat.data_ro.reshape(-1, dimension)
-        for point in (x, centres, fd.Constant(np.ones(dimension)))
-    ]
-    return np.hstack([sums[0] / sums[2], sums[1] / sums[2]])

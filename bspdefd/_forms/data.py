@@ -18,6 +18,7 @@ from bspdefd._errors import ProblemError
 from bspdefd._numbers import real_array
 
 Shape = tuple[int, ...]
+HIGHEST_DEGREE = {1: 40, 2: 16, 3: 10}
 
 
 class Placeholder(fd.Constant):
@@ -47,6 +48,8 @@ def call(given: Any, name: str, **arguments: Any) -> Any:
         pass  # a builtin, which has no signature to check
     try:
         return given(*arguments.values())
+    except ProblemError:
+        raise
     except Exception as error:
         if isinstance(error, TypeError) and "__float__" in str(error):
             raise ProblemError(
@@ -133,8 +136,33 @@ def require_lagrange(space: Any, name: str) -> None:
             f"{name} must be a scalar, vector or tensor Lagrange space, not {element.family()}; "
             "state a system on a VectorFunctionSpace"
         )
+    highest = HIGHEST_DEGREE[space.mesh().topological_dimension]
+    if degree_of(space) > highest:
+        raise ProblemError(
+            f"{name} has degree {degree_of(space)}; the limit on this mesh is {highest}"
+        )
     if np.issubdtype(fd.utils.ScalarType, np.complexfloating):
         raise ProblemError("bspdefd needs a Firedrake that is built for real numbers")
+
+
+def degree_of(space: Any) -> int:
+    """Return the polynomial degree of ``space``; the highest, on an extruded mesh."""
+    return int(np.max(space.ufl_element().degree()))
+
+
+def scalar_element(space: Any) -> Any:
+    """Return the element of one component of ``space``."""
+    element = space.ufl_element()
+    return element.sub_elements[0] if space.value_shape else element
+
+
+def space_of(mesh: Any, shape: Shape, *element: Any) -> Any:
+    """Return the space of this shape; ``element`` is a scalar one, or a family and a degree."""
+    if len(shape) > 1:
+        return fd.TensorFunctionSpace(mesh, *element, shape=shape)
+    if shape:
+        return fd.VectorFunctionSpace(mesh, *element, dim=shape[0])
+    return fd.FunctionSpace(mesh, *element)
 
 
 def is_continuous(space: Any) -> bool:

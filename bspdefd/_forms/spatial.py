@@ -36,13 +36,13 @@ class SpatialForms:
         flux: Any,
         robin: Any,
         quadrature_degree: int | None,
+        lumped: bool = False,
     ) -> None:
         data.require_lagrange(space, "V")
         self.space, self.mesh, self.shape = space, space.mesh(), space.value_shape
         self._arguments = arguments
         self.trial, self.test = fd.TrialFunction(space), fd.TestFunction(space)
-        degree = space.ufl_element().degree()
-        self.element_degree: int = max(degree) if isinstance(degree, tuple) else degree
+        self.element_degree = data.degree_of(space)
         self.degree = 2 * self.element_degree + 2
         if quadrature_degree is not None:
             self.degree = whole_number(quadrature_degree, "quadrature_degree")
@@ -57,16 +57,23 @@ class SpatialForms:
                 "which also imposes any Dirichlet data"
             )
 
-        self.mass = fd.inner(self.trial, self.test) * fd.dx
+        self.lumped = lumped
+        self.dx = fd.dx(domain=self.mesh, degree=self.degree)
+        if lumped:
+            self.dx = fd.dx(domain=self.mesh, scheme="KMV", degree=self.element_degree)
+        self.mass = fd.inner(self.trial, self.test) * (self.dx if lumped else fd.dx)
         self.operator = self._operator(1 if operator is None else operator)
         for where, pair in robins:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise ProblemError(f"robin[{where.key!r}] must be a pair (k, g)")
             self.operator += self._robin_term(where, pair[0])
             fluxes.append((where, pair[1]))
-        self.dirichlet = [
-            (where, self.value(g, f"dirichlet[{where.key!r}]", **arguments)) for where, g in fixed
-        ]
+        self.dirichlet, self.homogeneous = [], True
+        for where, given in fixed:
+            name = f"dirichlet[{where.key!r}]"
+            value = data.call(given, name, **arguments)
+            self.dirichlet.append((where, self.value(value, name)))
+            self.homogeneous &= data.is_zero(value)
         self.flux = self._flux(fluxes)
 
     def value(self, given: Any, name: str, **arguments: Any) -> Any:
@@ -75,7 +82,7 @@ class SpatialForms:
 
     def load(self, value: Any) -> Any:
         """Return the form of the integral of ``value`` against the test function."""
-        return fd.inner(value, self.test) * fd.dx(domain=self.mesh, degree=self.degree)
+        return fd.inner(value, self.test) * self.dx
 
     def _operator(self, given: Any) -> Any:
         trial, test = self.trial, self.test

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import sympy as sp
 
@@ -18,43 +19,45 @@ _FIELDS = ("y", "z", "F", "G")
 class BackwardProgram:
     """The functions ``terminal(op, t)`` and ``step(op, t, dt, later)``, and their ``source``.
 
-    Both return the fields of a level by name. ``later[j]`` is the level j steps on, and ``op`` is
-    an ``Operations``. The loads that are ``absent`` from the problem are left out.
+    Both return the fields of a level by name. ``later[j]`` is the level j steps on, up to
+    ``levels``, and ``op`` is an ``Operations``. The ``starters`` are steps that need 1, 2, ... later
+    levels. What is ``absent`` from the problem is left out: the loads F and G, and the pressure p.
     """
 
-    def __init__(self, scheme: BackwardScheme, absent: set[str]) -> None:
-        equations = [
-            Equation(e.unknown, tuple(t for t in e.terms if t.field not in absent))
-            for e in scheme._step()
-        ]
-        terms = [term for equation in equations for term in equation.terms]
+    def __init__(
+        self, scheme: BackwardScheme, absent: set[str], starters: Sequence[BackwardScheme] = ()
+    ) -> None:
         if symbols := scheme._free_symbols():
             names = ", ".join(sorted(map(str, symbols)))
             raise SchemeError(f"{scheme} has the free symbols {names}: give them values to run it")
-        self._later = sorted(
-            {(t.level, t.field, t.weighted) for t in terms if t.level},
-            key=lambda item: (item[0], _FIELDS.index(item[1]), item[2]),
-        )
-        self.carried = [f for f in _FIELDS if any(field == f for _, field, _ in self._later)]
-        self._uses_flux = any(term.field == "G" for term in terms)
-        self.source = "\n\n".join(
-            [
-                function(
-                    "terminal(op, t)", "Return the level at the final time.", self._terminal()
-                ),
-                function(
-                    "step(op, t, dt, later)",
-                    f"Return the level at t by {scheme}.",
-                    self._step(equations),
-                ),
-            ]
-        )
+        self._absent = absent
+        schemes = {f"start_{k}": starter for k, starter in enumerate(starters, 1)} | {
+            "step": scheme
+        }
+        steps = {name: self._equations(each) for name, each in schemes.items()}
+        later = [item for equations in steps.values() for item in _later(equations)]
+        self.levels = max(level for level, _, _ in _later(steps["step"]))
+        self.carried = [f for f in _FIELDS if any(field == f for _, field, _ in later)]
+        parts = [
+            function("terminal(op, t)", "Return the level at the final time.", self._terminal())
+        ]
+        for name, equations in steps.items():
+            summary = f"Return the level at t by {schemes[name]}."
+            parts.append(function(f"{name}(op, t, dt, later)", summary, self._step(equations)))
+        self.source = "\n\n".join(parts)
         defined = execute(self.source)
-        self.terminal, self.step = defined["terminal"], defined["step"]
+        self.terminal = defined["terminal"]
+        *self.starters, self.step = (defined[name] for name in steps)
 
-    def _return(self) -> str:
+    def _equations(self, scheme: BackwardScheme) -> list[Equation]:
+        return [
+            Equation(e.unknown, tuple(t for t in e.terms if t.field not in self._absent))
+            for e in scheme._step()
+        ]
+
+    def _return(self, *others: str) -> str:
         kept = [f for f in _FIELDS if f in ("y", "z") or f in self.carried]
-        return f"return dict({', '.join(f'{field}={field}' for field in kept)})"
+        return f"return dict({', '.join(f'{field}={field}' for field in [*kept, *others])})"
 
     def _terminal(self) -> list[str]:
         lines = ["y = op.terminal_y(t)", "z = op.terminal_z(t)"]
@@ -65,7 +68,7 @@ class BackwardProgram:
     def _step(self, equations: list[Equation]) -> list[str]:
         lines = ["# Expectations of the later fields, given the Brownian motion at t"]
         gathered = None
-        for level, field, weighted in self._later:
+        for level, field, weighted in _later(equations):
             if gathered != (level, field):
                 gathered = (level, field)
                 lines.append(f'near = op.gather(later[{level}], "{field}")')
@@ -74,10 +77,10 @@ class BackwardProgram:
         lines += ["", "M = op.mass()"]
         stiff = {t.level for e in equations for t in e.terms if t.matrix == "K" and t.level}
         lines += [f"K{level} = op.operator(later[{level}].t)" for level in sorted(stiff)]
-        lines += ["G = op.flux(t)"] * self._uses_flux
+        lines += ["G = op.flux(t)"] * ("G" not in self._absent)
         for equation in equations:
             lines += ["", *self._solve(equation)]
-        return [*lines, self._return()]
+        return [*lines, self._return(*{"p"} - self._absent)]
 
     def _solve(self, equation: Equation) -> list[str]:
         unknown = equation.unknown
@@ -98,17 +101,34 @@ class BackwardProgram:
                 groups[_matrix_name(term)].append((coefficient, name))
 
         left = f"(M + {number(stiffness)} * K) {unknown}" if stiffness else f"M {unknown}"
-        right = f"rhs + {number(weight)} * F(y, z)" if weight else "rhs"
-        lines = [f"# {left} = {right}", *_right_hand_side(groups)]
-        solver = f"op.solver(t, {number(stiffness)})"
-        boundary = f"op.boundary_{unknown}(t)"
+        implicit = f"rhs + {number(weight)} * F" if weight else "rhs"
+        lines = [f"# {left} = {implicit}{'(y, z)' if weight else ''}", *_right_hand_side(groups)]
+        if unknown == "z":
+            return [*lines, "z = op.solver_z(t).solve(rhs, op.boundary_z(t))"]
+        lines.append(f"solver, boundary = op.solver(t, {number(stiffness)}), op.boundary_y(t)")
         if weight:
-            return [
-                *lines,
-                f"y, F = op.iterate({solver}, rhs, {boundary}, t, {number(weight)}, z, guess=E_y1)",
-            ]
-        lines.append(f"{unknown} = {solver}.solve(rhs, {boundary})")
-        return lines + ["F = op.driver(t, y, z)"] * (unknown == "y" and "F" in self.carried)
+            guess = _name(
+                "y", min(t.level for t in equation.terms if t.field == "y" and t.level), False
+            )
+            lines.append(
+                f"y, F = op.iterate(solver, rhs, boundary, t, {number(weight)}, z, {guess})"
+            )
+        else:
+            lines.append("y = solver.solve(rhs, boundary)")
+            lines += ["F = op.driver(t, y, z)"] * ("F" in self.carried)
+        if "p" not in self._absent:
+            # The pressure goes with the operator, so the multiplier has the operator's whole weight.
+            total = sp.cancel(
+                sum(t.coefficient for t in equation.terms if t.matrix == "K") / own["M"]
+            )
+            lines.append(f"p = op.pressure(solver, lambda: {implicit}, boundary, {number(total)})")
+        return lines
+
+
+def _later(equations: list[Equation]) -> list[tuple[int, str, bool]]:
+    """Return the level, the field and whether it is weighted, for each expectation."""
+    found = {(t.level, t.field, t.weighted) for e in equations for t in e.terms if t.level}
+    return sorted(found, key=lambda item: (item[0], _FIELDS.index(item[1]), item[2]))
 
 
 def _name(field: str, level: int, weighted: bool) -> str:

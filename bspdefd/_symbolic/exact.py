@@ -33,7 +33,8 @@ def exact_expression(value: Any, name: str) -> sp.Expr:
     if not isinstance(value, numbers.Rational | sp.Expr):
         return rational(value) if math.isfinite(value) else sp.sympify(float(value))
     expression = sp.sympify(value)
-    return expression.xreplace({x: rational(x) for x in expression.atoms(sp.Float)})
+    floats = {x: rational(x) for x in expression.atoms(sp.Float)}
+    return expression.xreplace(floats) if floats else expression
 
 
 def real_parameter(value: Any, name: str) -> sp.Expr:
@@ -46,6 +47,20 @@ def real_parameter(value: Any, name: str) -> sp.Expr:
     if not real:
         raise SchemeError(f"{name} must be a real number, not {value}")
     return expression
+
+
+def expression_in(value: Any, name: str, *symbols: sp.Symbol) -> sp.Expr:
+    """Return ``value`` as an exact expression in ``symbols``, which are recognised by name."""
+    expression = exact_expression(value, name)
+    known = {symbol.name: symbol for symbol in symbols}
+    if stray := sorted(str(x) for x in expression.free_symbols if str(x) not in known):
+        raise SchemeError(
+            f"{name} has the stray symbol {', '.join(stray)}; it may depend on "
+            f"{' and '.join(known)} only (from bspdefd.symbols)"
+        )
+    if expression.has(sp.I, sp.nan):
+        raise SchemeError(f"{name} must be real, not {value}")
+    return expression.xreplace({x: known[str(x)] for x in expression.free_symbols})
 
 
 def simplified(expression: sp.Expr) -> sp.Expr:

@@ -11,6 +11,24 @@ import sympy as sp
 Verdict = Literal["proved", "checked", "refuted", "undecided"]
 
 
+class Witness(str):
+    """Text that says where a condition fails: at the point ``z``, for the stage count ``s``."""
+
+    z: Any = None
+    s: int | None = None
+
+    @classmethod
+    def at(cls, text: str, z: Any, s: int | None, advice: str = "") -> Witness:
+        """Return the witness that ``text`` holds at this point."""
+        point = "-oo" if z == -sp.oo else f"{z + 0.0:.15g}"
+        witness = cls(f"{text} at z = {point}{'' if s is None else f', s = {s}'}{advice}")
+        witness.z, witness.s = float(z), s
+        return witness
+
+    def __float__(self) -> float:
+        return float(self.z)
+
+
 @dataclass(frozen=True)
 class Condition:
     """One statement about a scheme, and its verdict.
@@ -70,7 +88,7 @@ class Report:
     scheme: Any
     conditions: tuple[Condition, ...]
     order: Any
-    step_limit: sp.Expr
+    step_limit: Any
 
     @property
     def failures(self) -> tuple[Condition, ...]:
@@ -83,9 +101,9 @@ class Report:
         return not self.failures
 
     def __getitem__(self, name: str) -> Condition:
-        """Return the condition called ``name``."""
+        """Return the condition called ``name``, or numbered so, as in ``report["(26)"]``."""
         for condition in self.conditions:
-            if condition.name == name:
+            if condition.name == name or condition.name.startswith(f"({name.strip('()')})"):
                 return condition
         raise KeyError(f"no condition {name!r}; there are {[c.name for c in self.conditions]}")
 

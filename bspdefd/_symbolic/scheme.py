@@ -13,6 +13,18 @@ class Scheme(ABC):
     """A declared time scheme."""
 
     @abstractmethod
+    def _declaration(self) -> tuple[object, ...]:
+        """Return the exact values that define the scheme."""
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, type(self)):
+            return NotImplemented
+        return self._declaration() == other._declaration()
+
+    def __hash__(self) -> int:
+        return hash(self._declaration())
+
+    @abstractmethod
     def _verify(self) -> Report:
         """Decide the conditions of this kind of scheme."""
 
@@ -23,6 +35,10 @@ class BackwardScheme(Scheme):
     @abstractmethod
     def _step(self) -> Step:
         """Return the symbolic step."""
+
+    def _starters(self, order: int) -> list[BackwardScheme]:
+        """Return the schemes of 1, 2, ... levels that make the starting values, if it needs any."""
+        return []
 
     def _free_symbols(self) -> set[object]:
         """Return the symbols that need values before the scheme can run."""
@@ -36,7 +52,9 @@ def verify(scheme: Scheme) -> Report:
     A bad scheme is reported, not raised: see ``Report.ok``.
     """
     if not isinstance(scheme, Scheme):
-        raise SchemeError(f"expected a scheme, such as a ThetaScheme, not {scheme!r}")
+        raise SchemeError(
+            f"expected a scheme, a ThetaScheme, MultistepScheme or StabilityScheme, not {scheme!r}"
+        )
     return scheme._verify()
 
 

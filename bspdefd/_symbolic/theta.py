@@ -55,13 +55,8 @@ class ThetaScheme(BackwardScheme):
         printed = ', stiff_term="z"' if self.stiff_term == "z" else ""
         return f"ThetaScheme({', '.join(map(str, self.theta))}{printed})"
 
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, ThetaScheme):
-            return NotImplemented
-        return (self.theta, self.stiff_term) == (other.theta, other.stiff_term)
-
-    def __hash__(self) -> int:
-        return hash((self.theta, self.stiff_term))
+    def _declaration(self) -> tuple[object, ...]:
+        return self.theta, self.stiff_term
 
     def _step(self) -> Step:
         th1, th2, th3, th4, th5, th6 = self.theta

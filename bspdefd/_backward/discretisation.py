@@ -1,0 +1,81 @@
+"""A backward problem's matrices, and the evaluators of its data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from ufl.algorithms import expand_derivatives
+
+from bspdefd._backward.problem import BackwardProblem
+from bspdefd._backward.stokes import BackwardStokesProblem
+from bspdefd._blocks.constraint import Incompressibility
+from bspdefd._blocks.evaluate import Functional, Interpolant, Load
+from bspdefd._blocks.linear import LinearPart
+from bspdefd._blocks.native import Block
+from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.team import Team
+from bspdefd._forms.terms import split_by
+
+
+class Discretisation:
+    """What all ξ-grids of a problem share."""
+
+    def __init__(
+        self, problem: BackwardProblem, team: Team, parameters: Mapping[str, Any] | None, fast: bool
+    ) -> None:
+        self.problem, self.team, self.rows = problem, team, team.rows
+        forms, rows, w = problem._forms, team.rows, [problem._w]
+        stokes = isinstance(problem, BackwardStokesProblem)
+        # A user's options for a saddle point are of no use for the plain mass matrix.
+        self.linear = LinearPart(forms, problem._t, rows, None if stokes else parameters)
+        self.constraint: Incompressibility | None = None
+        self.net_flux: list[Functional] = []
+        self.constrain_z = False
+        self.teams = dict.fromkeys(("y", "z", "F", "G"), team)
+        if isinstance(problem, BackwardStokesProblem):
+            problem._require_viscous([problem.T])
+            self.constraint = Incompressibility(self.linear, problem._Q, parameters)
+            self.teams["p"] = team.on(self.constraint.rows)
+            self.linear.constrain(self.constraint.solver)
+            self.constrain_z = problem.divergence_free_z
+            if self.constraint.closed and not forms.homogeneous:
+                self.net_flux = [
+                    Functional("dirichlet", f, rows, w, fast) for f in problem._net_flux()
+                ]
+        self.terminal_y = Interpolant("terminal", problem._terminal, rows, w, fast)
+        self.terminal_z = [Interpolant("terminal", z, rows, w, fast) for z in problem._terminal_z]
+        self.boundary_y, *self.boundary_z = (
+            self.linear.boundary_values("dirichlet", values, w, fast)
+            for values in [
+                [g for _, g in forms.dirichlet],
+                *([z[k] for z in problem._dirichlet_z] for k in range(problem.noise_dim)),
+            ]
+        )
+        self.flux = None if forms.flux is None else Load("flux", forms.flux, rows, w, fast)
+
+        def load(value: Any) -> Load | None:
+            if value is None or expand_derivatives(forms.load(value)).empty():
+                return None
+            return Load("driver", forms.load(value), rows, [*w, problem._y, *problem._z], fast)
+
+        # The terms without y are evaluated once a step, not once an iteration.
+        parts = (None, None) if problem._driver is None else split_by(problem._driver, problem._y)
+        self.driver_with_y, self.driver_without_y = map(load, parts)
+        self.driver_parts = [p for p in (self.driver_with_y, self.driver_without_y) if p]
+        present = {"F": self.driver_parts, "G": self.flux, "p": self.constraint}
+        self.absent = {name for name, part in present.items() if not part}
+
+    @property
+    def field_rows(self) -> dict[str, Rows]:
+        """The rows of y, and of the pressure p if there is one."""
+        return {name: self.teams[name].rows for name in ("y", "p") if name in self.teams}
+
+    def set_time(self, t: float) -> None:
+        """Give the problem's time symbol this value."""
+        self.problem._t.assign(t)
+
+    def driver(self, w: Block, y: Block, z: Block) -> Block:
+        """Return the driver's load at the time that is set."""
+        first, *others = (part(w, y, *z.swapaxes(0, 1)) for part in self.driver_parts)
+        return sum(others, first)

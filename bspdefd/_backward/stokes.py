@@ -1,0 +1,136 @@
+"""The statement of a backward stochastic Stokes problem."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from bspdefd._backward.problem import BackwardProblem
+from bspdefd._errors import ProblemError
+from bspdefd._forms import data
+from bspdefd._forms.boundary import Subdomain
+from bspdefd._numbers import positive_number
+
+_TAYLOR_HOOD = 'VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)'
+
+
+class BackwardStokesProblem(BackwardProblem):
+    """``-du + (-viscosity Δu + grad p) dt = driver dt - z dW`` and ``div u = 0``, on [0, T].
+
+    Parameters
+    ----------
+    Z : an inf-sup stable mixed space of velocity and pressure, such as Taylor-Hood.
+    viscosity : a positive number, Constant, Function or UFL expression, or ``viscosity(t)``.
+    driver : ``driver(t, w, u, z)``.
+    dirichlet : subdomain -> ``g(t, w)``, the velocity. If they cover the boundary, their net flux
+        must vanish, and the pressure has mean zero.
+    flux : subdomain -> ``g(t, w)``, the value of ``viscosity du/dn - p n``. It is zero by default,
+        which makes an outflow boundary.
+    exact : ``exact(t, w)``, the pair (u, p).
+    divergence_free_z : False takes z from a plain mass solve, as Sun, Zhao and Zhao (2025) do. That
+        is less accurate, and costs a second-order θ-scheme its order in z.
+
+    The others are those of `BackwardProblem`.
+    """
+
+    _unknown = "u"
+
+    def __init__(
+        self,
+        Z: Any,
+        T: float,
+        *,
+        terminal: Any,
+        viscosity: Any = 1,
+        driver: Any = 0,
+        dirichlet: Any = None,
+        flux: Any = None,
+        noise_dim: int = 1,
+        start: Any = 0,
+        exact: Any = None,
+        divergence_free_z: bool = True,
+        quadrature_degree: int | None = None,
+    ) -> None:
+        V, self._Q = stable_pair(Z)
+        self.Z, self.divergence_free_z = Z, bool(divergence_free_z)
+        T = positive_number(T, "T")
+
+        def operator(t: Any, y: Any, v: Any) -> Any:
+            nu = data.expression(data.call(viscosity, "viscosity", t=t), "viscosity", (), V.mesh())
+            self._viscosity = nu
+            return nu * fd.inner(fd.grad(y), fd.grad(v)) * fd.dx
+
+        if data.is_zero(viscosity):
+            raise ProblemError("viscosity must be positive, not 0")
+        super().__init__(
+            V, T, terminal=terminal, operator=operator, driver=driver, dirichlet=dirichlet,
+            flux=flux, noise_dim=noise_dim, start=start, exact=exact,
+            quadrature_degree=quadrature_degree,
+        )  # fmt: skip
+        self._require_viscous([0.0, T / 2, T])
+
+    def _require_viscous(self, times: Any) -> None:
+        """Raise unless the viscosity is positive, in the middle of each cell, at these times."""
+        mesh = self.V.mesh()
+        for t in times:
+            self._t.assign(t)
+            if isinstance(self._viscosity, fd.Constant):
+                least = float(self._viscosity)
+            else:
+                values = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(self._viscosity)
+                least = min(mesh.comm.allgather(values.dat.data_ro.min(initial=float("inf"))))
+            if not least > 0:
+                raise ProblemError(f"viscosity must be positive, not {least:g}")
+
+    def _exact_fields(self, given: Any) -> dict[str, Any]:
+        if not isinstance(given, tuple | list) or len(given) != 2:
+            raise ProblemError("exact must give the pair (u, p)")
+        pressure = data.expression(given[1], "the exact pressure", (), self._forms.mesh)
+        return {"u": self._forms.value(given[0], "the exact velocity"), "p": pressure}
+
+    def _net_flux(self) -> list[Any]:
+        """Return the forms of the Dirichlet data's net flux, and of what quadrature may explain."""
+        forms = self._forms
+        normal, degree = fd.FacetNormal(forms.mesh), forms.degree + 4
+        net = allowed = ufl.Form([])
+        later: set[Any] = set()
+        for where, g in reversed(forms.dirichlet):
+            flux = fd.dot(g, normal)
+            if "on_boundary" not in later or where.covers() - later:
+                net += where.integral(flux, degree)
+                allowed += where.integral(1e-3 * abs(flux) + 1e-9 * fd.sqrt(fd.dot(g, g)), degree)
+                if replaced := tuple(sorted(where.covers() & later, key=str)):
+                    net += Subdomain(forms.mesh, replaced).integral(-flux, degree)
+            later |= where.covers()
+        return [] if expand_derivatives(net).empty() else [net, allowed]
+
+
+def stable_pair(Z: Any) -> tuple[Any, Any]:
+    """Return the velocity and pressure spaces of ``Z``, which must be known to be inf-sup stable."""
+    if not isinstance(Z, fd.functionspaceimpl.WithGeometry) or len(Z) != 2:
+        raise ProblemError(
+            f"Z must be a mixed space of velocity and pressure, such as {_TAYLOR_HOOD}"
+        )
+    V, Q = (part.collapse() for part in Z.subspaces)
+    mesh = V.mesh()
+    dimension = mesh.geometric_dimension
+    if dimension < 2 or V.value_shape != (dimension,) or Q.value_shape != ():
+        raise ProblemError(
+            f"Z must be a mixed space of a vector velocity and then a scalar pressure, in 2D or 3D, "
+            f"such as {_TAYLOR_HOOD}; its shapes are {V.value_shape} and {Q.value_shape}"
+        )
+    for space in (V, Q):
+        data.require_lagrange(space, "each part of Z")
+    high, low = data.degree_of(V), data.degree_of(Q)
+    gap = 1 if data.is_continuous(Q) else dimension if mesh.ufl_cell().is_simplex else 2
+    lagrange = V.ufl_element().family() in ("Lagrange", "Q", "TensorProductElement")
+    if high < low + gap or not (lagrange and data.is_continuous(V)):
+        raise ProblemError(
+            f"Z is {'an equal-order pair, which is not' if high == low else 'not known to be'} "
+            f"inf-sup stable: a pressure of degree {low} needs a continuous Lagrange velocity of "
+            f"degree {low + gap} or more. Use Taylor-Hood: {_TAYLOR_HOOD}"
+        )
+    return V, Q

@@ -1,0 +1,1 @@
+"""Forward equations: the problem, and Monte Carlo over blocks of samples."""

@@ -1,0 +1,326 @@
+"""The compiled time loop of a forward problem."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from bspdefd._blocks.native import Block
+from bspdefd._blocks.team import Team
+from bspdefd._errors import ProblemError
+from bspdefd._forms import data
+from bspdefd._forward.problem import ForwardProblem
+from bspdefd._forward.rates import predicted_rates
+from bspdefd._forward.result import ForwardResult, SamplePath, Statistics
+from bspdefd._forward.saving import data_fingerprints, restore_tally, save_tally
+from bspdefd._forward.statistics import Tally
+from bspdefd._forward.statistics import observables as read_observables
+from bspdefd._forward.stepper import State, Stepper
+from bspdefd._job.job import Job
+from bspdefd._job.memory import factor_bytes, require_fits, size
+from bspdefd._noise.base import Stream
+from bspdefd._noise.normals import MOST_SAMPLES
+from bspdefd._numbers import positive_number, whole_number
+from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
+
+MEMORY = 1e9
+
+
+def agreed_seed(seed: Any, team: Team) -> int:
+    """Return ``seed``, or one that is drawn on the first rank if it is None."""
+    drawn = team.everyone.bcast(secrets.randbits(48))
+    with team.together():
+        return drawn if seed is None else whole_number(seed, "seed", 0)
+
+
+def blocks_of(samples: range, block: int, team: Team) -> Iterator[range]:
+    """Split ``samples`` evenly over the members, and yield this one's share in blocks."""
+    first, last = (
+        samples.start + len(samples) * r // team.size for r in (team.rank, team.rank + 1)
+    )
+    for start in range(first, last, block):
+        yield range(start, min(start + block, last))
+
+
+@dataclass
+class _Batch:
+    """A block of samples that is under way."""
+
+    samples: range
+    state: State
+    stream: Stream | None
+
+
+class ForwardLoop:
+    """What `compile` returns for a forward problem. Call its methods on every rank.
+
+    ``source`` is the generated code that runs, ``report`` the verdicts on the scheme, ``stages`` the
+    stage count of a family, ``seed`` the seed in use, and ``predicted_rates`` the strong rates that
+    the theory gives, as in ``predicted_rates["time"]["L2"]``. ``plan`` says the grid, the layout and
+    the memory that the run expects.
+    """
+
+    def __init__(
+        self,
+        problem: ForwardProblem,
+        scheme: Any,
+        team: Team,
+        job: Job,
+        steps: Any,
+        *,
+        samples: int = 1,
+        seed: int | None = None,
+        times: Sequence[float] = (),
+        observables: Any = None,
+        block: int | None = None,
+        memory: float = MEMORY,
+        **settings: Any,
+    ) -> None:
+        self._team, self._job = team, job
+        with team.together():
+            self.samples = whole_number(samples, "samples", 1, MOST_SAMPLES)
+            memory = positive_number(memory, "memory")
+            block = None if block is None else whole_number(block, "block")
+        if seed is None and job.stored is not None:
+            seed = job.stored.header["settings"].get("seed")
+        self.seed = agreed_seed(seed, team)
+        self._stepper = stepper = Stepper(problem, scheme, team, steps, self.seed, **settings)
+        self.source, self.report, self.stages = (
+            stepper.program.source,
+            stepper.report,
+            stepper.stages,
+        )
+        self.predicted_rates = predicted_rates(problem, self.report.order)
+        self._last = len(stepper.time.steps)
+        with team.together():
+            self._block = block or stepper.block_size(memory)
+            wanted = [] if times is None else np.atleast_1d(np.asarray(times, dtype=object))
+            indices = {self._last, *(stepper.time.index(t, "each of times") for t in wanted)}
+            self._observed = read_observables(
+                observables, problem._u, team.rows, settings.get("fast", True)
+            )
+        team.require_same(
+            samples=samples,
+            times=sorted(indices),
+            block=self._block,
+            observables=list(self._observed),
+        )
+        self.plan = self._planned(len(indices), bool(settings.get("solver_parameters")))
+        self._tallies = {n: Tally(team.rows, self._observed, self.samples) for n in sorted(indices)}
+        self._round = range(0)
+        self._index = self._last
+        self._batches: list[_Batch] = []
+        self._result: ForwardResult | None = None
+        self._failure: Exception | None = None
+        identity = {
+            "kind of problem": type(problem).__name__,
+            "scheme": repr(scheme),
+            "number of steps": self._last,
+            "times": stepper.time.digest(),
+            "alpha": problem.alpha,
+            "samples": self.samples,
+            "seed": self.seed,
+            "stages": self.stages,
+            "times of the statistics": sorted(indices),
+            "observables": list(self._observed),
+            "history sum": stepper.depth,
+        }
+        job.identify(identity, lambda: data_fingerprints(stepper, self._observed))
+        if job.stored is not None:
+            self._restore(job.stored)
+
+    def _planned(self, tallies: int, iterative: bool) -> str:
+        """Return the plan; raise if it cannot fit in memory."""
+        stepper, team = self._stepper, self._team
+        block = min(self._block, -(-self.samples // team.size))
+        needed = block * stepper.bytes_per_sample()
+        needed += 16 * tallies * (len(self._observed) * self.samples + 2 * team.rows.size)
+        require_fits(team, needed, "Use smaller blocks, or fewer observables, samples or times.")
+        factors = 0 if iterative else (1 + stepper.linear.solvers_kept) * factor_bytes(team.rows)
+        stages = f" of {self.stages} stages" if self.stages else ""
+        rates = ", ".join(
+            f"{by['L2']:.3g} in {name}" for name, by in self.predicted_rates.items() if by
+        )
+        return (
+            f"Grid: {team.rows.total:,} unknowns, {self._last:,} steps{stages}, {self.samples:,} "
+            f"samples in blocks of {block:,}, seed {self.seed}\n"
+            f"Layout: {team}\nMemory: about {size(needed + factors)} of data a rank"
+            + f"\nPredicted strong rates in L2: {rates}"
+            * bool(rates)
+        )
+
+    @property
+    def t(self) -> float:
+        """The time that the samples under way have reached."""
+        return float(self._stepper.time.times[self._index if self._round else 0])
+
+    @property
+    def finished(self) -> bool:
+        """Whether every sample has reached T."""
+        return self._round.stop == self.samples and self._index == self._last
+
+    @property
+    def statistics(self) -> Statistics:
+        """The statistics at time ``t``, in a loop that is driven by `advance`."""
+        if self._index in self._tallies and self._round:
+            return self._statistics(self._index, self._tallies[self._index])
+        if not self._round:
+            self._begin_all()
+        tally = Tally(self._team.rows, self._observed, self.samples)
+        with self._team.together():
+            for batch in self._batches:
+                tally.add(batch.state["u"], batch.samples)
+        return self._statistics(self._index, tally)
+
+    def advance(self) -> None:
+        """Take one step with all samples, which are therefore all held in memory.
+
+        Constants and Functions may be changed between steps.
+        """
+        if self.finished:
+            raise ProblemError("the loop has reached T; compile it again to start over")
+        if self._index == self._last:
+            self._begin_all()
+        self._step()
+
+    def run(self) -> ForwardResult:
+        """Take all remaining steps, a block of samples at a time, and return the result."""
+        if self._result is None:
+            with self._job.running():
+                self._complete()
+            recorded = {n: self._statistics(n, tally) for n, tally in self._tallies.items()}
+            time = self._stepper.time
+            self._result = ForwardResult(
+                recorded, time, self.samples, self.seed, self.stages, self.path
+            )
+        return self._result
+
+    def _complete(self) -> None:
+        while not self.finished:
+            if self._index == self._last:
+                first = self._round.stop
+                self._begin(range(first, min(first + self._block * self._team.size, self.samples)))
+            self._step()
+            done = self._round.start + len(self._round) * self._index / self._last
+            self._job.progress.update(
+                done / self.samples, f"{int(done):,} of {self.samples:,} samples"
+            )
+            self._job.after_step(self._save)
+        self._job.save(self._save, finished=True)
+
+    def path(self, sample: int = 0, increments: Sequence[Any] | None = None) -> SamplePath:
+        """Return all steps of one sample, or of the path whose noise has these ``increments``.
+
+        There is one for each step: W(t_next) - W(t), as a Function, UFL expression or number.
+        """
+        stepper, team = self._stepper, self._team
+        with team.together():
+            samples = range(whole_number(sample, "sample", 0, MOST_SAMPLES - 1), sample + 1)
+            stream = self._stream(samples) if increments is None else self._supplied(increments)
+            state = stepper.start(samples)
+            path = SamplePath(stepper.time.times.copy(), [team.rows.function(state["u"], "u")], [])
+            for n in range(self._last):
+                dW = stream(n) if stream else None
+                state = stepper.step(state, n, dW, samples)
+                path.u.append(team.rows.function(state["u"], "u"))
+                if stepper.sampler is not None and dW is not None:
+                    path.increments.append(stepper.sampler.rows.function(dW, "dW"))
+        return path
+
+    def _supplied(self, increments: Any) -> Stream:
+        sampler, forms = self._stepper.sampler, self._stepper.problem._forms
+        if sampler is None:
+            raise ProblemError("increments were given, but the problem has no noise")
+        if not hasattr(increments, "__len__") or len(increments) != self._last:
+            raise ProblemError(f"increments must have one entry for each of the {self._last} steps")
+        fields = [data.expression(x, "an increment", forms.shape, forms.mesh) for x in increments]
+        target = fd.Function(sampler.rows.space)
+        return lambda n: target.interpolate(fields[n]).dat.data_ro.reshape(1, -1).copy()
+
+    def _stream(self, samples: range) -> Stream | None:
+        sampler = self._stepper.sampler
+        return None if sampler is None else sampler.stream(samples)
+
+    def _begin_all(self) -> None:
+        samples = range(self._round.stop, self.samples)
+        held = 8 * self._stepper.depth * self._team.rows.size * len(samples) / self._team.size
+        require_fits(self._team, held, "run() holds only a block of samples at a time.")
+        self._begin(samples)
+
+    def _begin(self, samples: range) -> None:
+        with self._team.together():
+            self._batches = [
+                _Batch(block, self._stepper.start(block), self._stream(block))
+                for block in blocks_of(samples, self._block, self._team)
+            ]
+            self._round, self._index = samples, 0
+            self._record()
+
+    def _step(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+        n = self._index
+        self._stepper.check(n)
+        try:
+            with self._team.together():
+                for batch in self._batches:
+                    dW: Block | None = batch.stream(n) if batch.stream else None
+                    batch.state = self._stepper.step(batch.state, n, dW, batch.samples)
+                self._index += 1
+                self._record()
+        except Exception as failure:
+            # Some blocks have taken the step and some have not, so the loop cannot go on.
+            self._failure, self._index = failure, n
+            raise
+        if self._index == self._last:
+            self._batches = []
+
+    def _record(self) -> None:
+        if self._index in self._tallies:
+            for batch in self._batches:
+                self._tallies[self._index].add(batch.state["u"], batch.samples)
+
+    def _save(self, archive: ArchiveWriter) -> dict[str, Any]:
+        team = self._team
+        names = max(team.members.allgather([name for b in self._batches[:1] for name in b.state]))
+        labels = np.array([i for batch in self._batches for i in batch.samples], dtype=np.intp)
+        for name in names:
+            blocks = [batch.state[name] for batch in self._batches] or [
+                np.empty((0, team.rows.size))
+            ]
+            archive.block(
+                name, team, labels, blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+            )
+        counts = [
+            save_tally(archive, f"tally{n}", tally, team) for n, tally in self._tallies.items()
+        ]
+        under_way = [self._round.start, self._round.stop]
+        return {"round": under_way, "index": self._index, "fields": names, "counts": counts}
+
+    def _restore(self, archive: ArchiveReader) -> None:
+        state, team = archive.header["state"], self._team
+        self._round, self._index = range(*state["round"]), state["index"]
+        numbers = team.rows.numbering.rows
+        with team.together():
+            for (n, tally), count in zip(self._tallies.items(), state["counts"], strict=True):
+                restore_tally(archive, f"tally{n}", count, tally, team)
+            for block in blocks_of(self._round, self._block, team) if state["fields"] else ():
+                fields = {
+                    name: archive.block(name, numbers, np.array(block)) for name in state["fields"]
+                }
+                self._batches.append(_Batch(block, fields, self._stream(block)))
+
+    def _statistics(self, index: int, tally: Tally) -> Statistics:
+        count, mean, squares, values = tally.merged(self._team)
+        rows = self._team.rows
+        return Statistics(
+            float(self._stepper.time.times[index]),
+            rows.function(mean, "mean"),
+            rows.function(squares / max(count - 1, 1), "variance"),
+            dict(zip(self._observed, values, strict=True)),
+        )

@@ -1,0 +1,55 @@
+"""A forward solve's state in a checkpoint."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bspdefd._blocks.team import Team
+from bspdefd._forward.statistics import Observable, Tally
+from bspdefd._forward.stepper import Stepper
+from bspdefd._job import fingerprint
+from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
+
+
+def save_tally(archive: ArchiveWriter, name: str, tally: Tally, team: Team) -> int:
+    """Write the merged tally of all members, and return its count."""
+    count, mean, squares, values = tally.merged(team)
+    labels = np.arange(2 if team.rank == 0 else 0)
+    archive.block(name, team, labels, np.stack([mean, squares])[labels])
+    archive.array(f"{name}/observables", values)
+    return count
+
+
+def restore_tally(archive: ArchiveReader, name: str, count: int, tally: Tally, team: Team) -> None:
+    """Give the first member all that was seen."""
+    if team.rank == 0:
+        tally.count, tally.values = count, archive.array(f"{name}/observables")
+        tally.mean, tally.squares = archive.block(name, team.rows.numbering.rows, np.arange(2))
+
+
+def data_fingerprints(
+    stepper: Stepper, observed: Mapping[str, Observable]
+) -> dict[str, list[float]]:
+    """Return a fingerprint of each of the problem's data."""
+    rows, op, T = stepper.rows, stepper.operations, stepper.problem.T
+    u = fingerprint.trial_fields(rows, 2) * np.array([[1.0], [-3.0]])
+    found = fingerprint.of_linear_part(stepper.linear, T)
+    found["initial value"] = fingerprint.summary(rows, op.initial())
+    dW = None
+    if stepper.sampler is not None:
+        dW = stepper.sampler.stream(range(2))(len(stepper.time.steps) - 1)
+        found["noise"] = fingerprint.summary(stepper.sampler.rows, dW)
+    for t in (fraction * T for fraction in fingerprint.FRACTIONS):
+        loads = {"boundary data": op.boundary_load(t, 1.0, 0 * u)}
+        if "F" in op.terms:
+            loads["drift"] = op.load(t, u, 1.0, None)
+        if "W" in op.terms:
+            loads["diffusion"] = op.load(t, u, 0.0, dW)
+        for name, load in loads.items():
+            found.setdefault(name, []).extend(fingerprint.summary(rows, load))
+    for name, observable in observed.items():
+        value = float(observable(u[:1])[0])
+        found[f"observable {name!r}"] = [value, 1e2 * abs(value) + 1e-3]
+    return found

@@ -1,0 +1,166 @@
+"""A scheme compiled for a forward problem: it steps blocks of samples, given their noise."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bspdefd._blocks.history import HistorySum
+from bspdefd._blocks.limits import Spectrum
+from bspdefd._blocks.linear import LinearPart
+from bspdefd._blocks.native import LANES, Block
+from bspdefd._blocks.team import Team
+from bspdefd._errors import ProblemError, SchemeError, SolveError
+from bspdefd._forward.operations import Operations
+from bspdefd._forward.problem import ForwardProblem
+from bspdefd._forward.stages import SectorGuard, StageGuard
+from bspdefd._generate.forward import convolution_program, stability_program
+from bspdefd._generate.rational import recipe
+from bspdefd._noise.base import Sampler, Setting
+from bspdefd._numbers import TimeGrid, whole_number
+from bspdefd._symbolic.multistep import MultistepScheme
+from bspdefd._symbolic.quadrature import power_series
+from bspdefd._symbolic.scheme import Scheme, certify
+from bspdefd._symbolic.stability import MOST_STAGES, StabilityScheme
+
+State = dict[str, Block]
+
+# Numbers in a block that keeps a step in cache.
+_CACHED = 2**16
+# The blocks that a step needs beside its state.
+_TEMPORARIES = 12
+
+
+class Stepper:
+    """Verifies ``scheme`` against ``problem``, and generates its step. All ranks must build it."""
+
+    def __init__(
+        self,
+        problem: ForwardProblem,
+        scheme: Scheme,
+        team: Team,
+        steps: Any,
+        seed: int,
+        *,
+        unsafe: bool = False,
+        solver_parameters: Mapping[str, Any] | None = None,
+        fast: bool = True,
+        stages: int | None = None,
+    ) -> None:
+        self.report: Any
+        self.problem, self.team, self.rows = problem, team, team.rows
+        with team.together():
+            _require_suitable(problem, scheme, unsafe)
+            self.report = certify(scheme, unsafe)
+            self.time = TimeGrid(steps, problem.T)
+            if isinstance(scheme, MultistepScheme):
+                self.time.require_even("a multistep scheme")
+            if stages is not None:
+                if not isinstance(scheme, StabilityScheme):
+                    raise SchemeError("stages is for a StabilityScheme that depends on s")
+                stages = whole_number(stages, "stages", scheme.min_stages, MOST_STAGES)
+        team.require_same(scheme=scheme, steps=self.time.times.tobytes(), stages=stages, seed=seed)
+        with team.together():
+            self.linear = LinearPart(problem._forms, problem._t, self.rows, solver_parameters)
+            self.sampler: Sampler | None = None
+            if problem.noise is not None and problem._diffusion is not None:
+                setting = Setting(problem._forms, self.linear, self.time, seed, fast)
+                self.sampler = problem.noise._sampler(setting)
+            noise_space = self.sampler.rows.space if self.sampler else None
+            self.operations = Operations(problem, self.linear, self.time, noise_space, fast)
+        self.stages: int | None = None
+        self._guard: StageGuard | SectorGuard
+        spectrum = Spectrum(self.linear, team)
+        if isinstance(scheme, StabilityScheme):
+            self._guard = StageGuard(scheme, spectrum, self.time, stages, unsafe)
+            self._use_stability_functions(self._guard, scheme._is_family)
+        else:
+            self._guard = SectorGuard(self.report, problem.alpha, spectrum, self.time, unsafe)
+            self._use_convolution(self.report.scheme, direct=not fast)
+
+    def _use_stability_functions(self, guard: StageGuard, counts_stages: bool) -> None:
+        op = self.operations
+        self.stages = guard.stage.count if counts_stages else None
+        applied = recipe(guard.functions[0], guard.functions[1], guard.length)
+        absent = {
+            name for name, there in (("b", op.terms), ("r", op.has_boundary_data)) if not there
+        }
+        self.program = stability_program(applied, self.stages, absent)
+        self.linear.solvers_kept = max(len({stage.pole for stage in applied.resolvents}), 1)
+        self.depth = 1
+
+    def _use_convolution(self, scheme: MultistepScheme, direct: bool) -> None:
+        op, alpha, order = self.operations, self.problem.alpha, max(self.report.order, 1)
+        coefficients = [float(d) for d in scheme.coefficients]
+        if coefficients[0] <= 0:
+            raise SchemeError(f"{scheme} has no real fractional power, as δ(0) is not positive")
+        weights = self.time.steps[0] ** alpha * power_series(
+            coefficients, -alpha, len(self.time.steps)
+        )
+        op.history, op.weight = HistorySum(weights, direct), float(weights[0])
+        self.program = convolution_program(scheme, order, {"F", "W"} - set(op.terms))
+        # Turning a window of the history makes a second copy of it.
+        self.depth = 2 * (op.history.depth + order + len(coefficients))
+
+    def bytes_per_sample(self) -> int:
+        """Return about how much memory a sample takes on a rank while it runs."""
+        noise = self.sampler
+        widest = max(self.rows.total, noise.rows.total if noise else 0)
+        numbers = (self.depth + _TEMPORARIES) * self.rows.total + 3 * widest
+        return 8 * (numbers // self.rows.comm.size + (noise.numbers_per_sample if noise else 0))
+
+    def block_size(self, memory: float, others: int = 0) -> int:
+        """Return the samples in a block, if each also takes the bytes ``others``."""
+        each = self.bytes_per_sample() + others
+        if each > memory:
+            raise ProblemError(
+                f"one sample needs about {each / 1e9:.3g} GB on a rank, and the budget is "
+                f"memory={memory / 1e9:.3g} GB. Raise it, or use more spatial ranks"
+            )
+        # Matrices that change are assembled again for each block, so those blocks are large.
+        steady = self.time.is_even and not self.linear.varies_in_time
+        wanted = self.rows.members_per_chunk(_CACHED if steady else 64 * _CACHED)
+        affordable = int(memory // each)
+        return min(wanted, affordable - affordable % LANES or affordable)
+
+    def start(self, samples: range) -> State:
+        """Return the state of ``samples`` at t = 0."""
+        return self.program.start(
+            self.operations, np.repeat(self.operations.initial(), len(samples), axis=0)
+        )
+
+    def check(self, n: int) -> None:
+        """Raise on every rank if the operator has changed so that step ``n`` is not allowed."""
+        self._guard.check(range(n, n + 1))
+
+    def step(self, state: State, n: int, dW: Block | None, samples: range) -> State:
+        """Return the state after step ``n``."""
+        with np.errstate(all="ignore"):
+            state = self.program.step(self.operations, n, state, dW)
+        # Squares are taken for the variance, so they too must be finite.
+        bounded = self.rows.largest(state["u"]) < 1e150
+        if not bounded.all():
+            raise SolveError(
+                f"sample {samples[int(np.argmin(bounded))]} blew up (NaN or overflow) at "
+                f"t = {self.time.times[n + 1]:g}, in step {n + 1}. Try more steps, and check that "
+                "the drift and the diffusion are defined for every value that u can take."
+            )
+        return state
+
+
+def _require_suitable(problem: ForwardProblem, scheme: Any, unsafe: bool) -> None:
+    if problem.alpha < 1 and not isinstance(scheme, MultistepScheme):
+        raise SchemeError(
+            f"a time-fractional problem (alpha = {problem.alpha:g}) needs a MultistepScheme, "
+            f"such as MultistepScheme(1 - zeta), not {scheme}"
+        )
+    if not isinstance(scheme, StabilityScheme | MultistepScheme):
+        raise SchemeError(
+            f"a forward problem needs a StabilityScheme or a MultistepScheme, not {scheme}"
+        )
+    if problem.noise is not None and problem._diffusion is not None and not unsafe:
+        dimension = problem._forms.mesh.topological_dimension
+        if reason := problem.noise._ill_posed(problem.alpha, dimension):
+            raise ProblemError(f"{reason}. Pass unsafe=True to run it anyway.")

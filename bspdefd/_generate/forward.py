@@ -1,0 +1,162 @@
+"""The Python source of a forward scheme's step, written against the block operations.
+
+It defines ``start(op, u)`` and ``step(op, n, state, dW)``, which takes step n, counted from 0. Both
+return the state of a block of samples by name; its "u" is the solution.
+"""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+from bspdefd._generate.rational import Recipe, Resolvent
+from bspdefd._generate.source import execute, function
+from bspdefd._symbolic.multistep import MultistepScheme
+from bspdefd._symbolic.quadrature import extrapolation_weights, sampling_weights
+
+_TIMES = "t, t_next, dt = op.times(n)"
+
+
+class ForwardProgram:
+    """The functions ``start`` and ``step``, and their ``source``."""
+
+    def __init__(
+        self, constants: list[str], start: list[str], summary: str, step: list[str]
+    ) -> None:
+        parts = ["\n".join(constants) + "\n"] if constants else []
+        parts.append(function("start(op, u)", "Return the state at t = 0.", start))
+        parts.append(function("step(op, n, state, dW)", summary, [_TIMES, *step]))
+        self.source = "\n\n".join(parts)
+        defined = execute(self.source)
+        self.start, self.step = defined["start"], defined["step"]
+
+
+def _literal(value: complex) -> str:
+    return repr(value) if value.imag else repr(value.real)
+
+
+def _table(name: str, values: Iterable[Any]) -> str:
+    lines = textwrap.wrap(", ".join(map(str, values)) + ",", 96)
+    return "\n".join([f"{name} = [", *(f"    {line}" for line in lines), "]"])
+
+
+def _combination(terms: Iterable[tuple[complex, str]]) -> str:
+    written = [name if c == 1 else f"{_literal(c)} * {name}" for c, name in terms if c != 0]
+    return " + ".join(written).replace("+ -", "- ")
+
+
+def _resolvent(stage: Resolvent, first: bool, absent: set[str]) -> list[str]:
+    carried = [] if first or stage.carry is None else [(stage.carry, "(M @ v)")]
+    inputs = zip(stage.weights, ("Mu", "b", "r"), strict=True)
+    terms = [*carried, *((c, name) for c, name in inputs if name not in absent)]
+    # The first term must have a member for each sample, which r has not.
+    rhs = _combination(terms) if any(c and name != "r" for c, name in terms) else ""
+    rhs = rhs or " + ".join(filter(None, ["0 * Mu", _combination(terms)]))
+    solved = f"op.solver(t_next, {_literal(1 / stage.pole)} * dt).solve(rhs)"
+    operator = "+=" if stage.carry is None and not first else "="
+    return [f"rhs = {rhs}", f"v {operator} {solved}{'.real' if stage.pole.imag else ''}"]
+
+
+def stability_program(recipe: Recipe, stages: int | None, absent: set[str]) -> ForwardProgram:
+    """Return the step u' = A u + B M^-1 b + C M^-1 r, where C = (A - 1)/z.
+
+    b is the load of the drift and the noise, and r that of the boundary data; either may be
+    ``absent``. With C, and not B, a steady state that the boundary data hold stays exact.
+    """
+    lines = ['u = state["u"]']
+    if "b" not in absent:
+        lines.append("b = op.load(t, u, dt, dW)  # dt F(u) + g(u) dW")
+    if "r" not in absent:
+        lines += ["r = op.boundary_load(t_next, dt, u)", "u = op.without_boundary(u)"]
+    if recipe.resolvents:
+        lines += [
+            "",
+            "# One stored factorisation of M + dt K / pole for each pole",
+            "M = op.mass()",
+        ]
+        lines.append("Mu = M @ u")
+        for i, stage in enumerate(recipe.resolvents):
+            lines += _resolvent(stage, i == 0, absent)
+
+    inputs = {"A": "u", "B": "op.solve_mass(b)", "C": "op.solve_mass(r)"}
+    series = {
+        name: coefficients
+        for name, load, coefficients in zip("ABC", "ubr", recipe.series, strict=True)
+        if load not in absent and any(coefficients)
+    }
+    constants = [_table(name, c) for name, c in series.items() if len(c) > 1]
+    if constants:
+        constants = ["# Chebyshev coefficients on [-L, 0]", f"L = {recipe.length!r}", *constants]
+        lines += ["", "# Clenshaw's recurrence in 1 + 2 dt Λ / L, with Λ = -M^-1 K"]
+        lines.append("chebyshev = op.chebyshev(t_next, 2 * dt / L)")
+    # The boundary load is the same for all samples, so it is a block of one member.
+    for group in ("AB", "C"):
+        names = [name for name in group if name in series]
+        long = [f"({name}, {inputs[name]})" for name in names if len(series[name]) > 1]
+        terms = [f"chebyshev({', '.join(long)})"] * bool(long)
+        terms += [
+            f"{series[name][0]!r} * {inputs[name]}" for name in names if len(series[name]) == 1
+        ]
+        for term in terms:
+            started = any(line.startswith("v = ") for line in lines)
+            lines.append(f"v += {term}" if started else f"v = {term}")
+    if not any(line.startswith("v = ") for line in lines):
+        lines.append("v = 0 * u")
+    lines.append(
+        "return dict(u=v)" if "r" in absent else "return dict(u=op.with_boundary(v, t_next))"
+    )
+
+    summary = "Take step n" + (f", with {stages} stages." if stages else ".")
+    if recipe.accuracy is not None:
+        summary += f" A and B are approximated, to {recipe.accuracy:.0e} at the points sampled."
+    return ForwardProgram(constants, ["return dict(u=u)"], summary, lines)
+
+
+def convolution_program(scheme: MultistepScheme, order: int, absent: set[str]) -> ForwardProgram:
+    """Return the step of the equation integrated once in time, for v = u - u0::
+
+        M v_n + sum_{j<=n} w_(n-j) (K u_j - G_j) = I_n + W_n,    sum_j w_j ζ^j = (dt / δ(ζ))^alpha
+
+    I is the drift's load integrated by δ, and W is the sum of the noise's loads. For δ = 1 - ζ this
+    is scheme (18) of Nie, Sun and Deng. The drift "F" and the noise "W" may be ``absent``.
+    """
+    d0, *later = scheme.coefficients
+    levels = len(later)
+
+    def rows(table: list[list[Any]]) -> list[str]:
+        return [f"[{', '.join(map(str, row))}]" for row in table]
+
+    constants = [
+        "# Weights of the data at times 0, dt, ... in the first steps, which keep the order"
+    ]
+    constants.append(_table("DATA", rows(sampling_weights(order))) if order > 1 else "DATA = []")
+    start = ["state = dict(u=u, past=op.history.empty(*u.shape))"]
+    lines = ['u = state["u"]', "r, boundary = op.corrected_data(n, DATA)  # K u0 - G, and v there"]
+    lines += ["", 'rhs = -op.history.total(state["past"], n) - op.weight * r']
+    kept = ["u=u", "past=past"]
+    if "F" not in absent:
+        constants.append("# The same for the drift, which is extrapolated; the last row serves on")
+        constants.append(_table("DRIFT", rows(extrapolation_weights(order))))
+        start.append(f"state.update(F=op.zeros(u, {order}), I=op.zeros(u, {levels}))")
+        steps = _combination((float(-d / d0), f"I[:, {-j}]") for j, d in enumerate(later, 1))
+        lines += [
+            'F, I = op.pushed(state["F"], op.load(t, u, dt, None)), state["I"]',
+            f"weights = DRIFT[min(n, {order - 1})]",
+            f"I = op.pushed(I, {steps} + {float(1 / d0)!r} * (weights @ F[:, -len(weights) :]))",
+            "rhs += I[:, -1]",
+        ]
+        kept += ["F=F", "I=I"]
+    if "W" not in absent:
+        start.append("state.update(W=0 * u)")
+        lines += ['W = state["W"] + op.load(t, u, 0, dW)', "rhs += W"]
+        kept.append("W=W")
+    lines += [
+        "",
+        "v = op.solver(t_next, op.weight).solve(rhs, boundary)",
+        'past = op.history.record(state["past"], n, op.operator(t_next) @ v + r)',
+        "u = op.with_boundary(v + op.initial(), t_next)",
+        f"return dict({', '.join(kept)})",
+    ]
+    summary = f"Take step n by the convolution quadrature of {scheme}."
+    return ForwardProgram(constants, [*start, "return state"], summary, lines)

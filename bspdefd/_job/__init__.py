@@ -1,0 +1,1 @@
+"""What surrounds the steps of a long run: progress, checkpoints, signals and memory."""

@@ -1,0 +1,150 @@
+"""A running loop's checkpoints, signals and progress."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from bspdefd._blocks.team import Team
+from bspdefd._errors import Interrupted, ProblemError, StorageError
+from bspdefd._job import fingerprint
+from bspdefd._job.progress import Progress
+from bspdefd._numbers import real_number
+from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
+
+Save = Callable[[ArchiveWriter], dict[str, Any]]
+"""Writes a loop's blocks, and returns the rest of its state."""
+
+_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Where a run saves its state: every ``interval`` seconds, on SIGTERM or Ctrl-C, and at its end."""
+
+    file: str | os.PathLike[str]
+    interval: float = 300
+
+    def __post_init__(self) -> None:
+        if real_number(self.interval, "a checkpoint's interval") < 0:
+            raise ProblemError(f"a checkpoint's interval must not be negative: {self.interval}")
+
+
+class Job:
+    """``stored`` is the checkpoint to resume from, if there is one."""
+
+    def __init__(self, team: Team, checkpoint: Any, resume: bool, progress: bool) -> None:
+        self._team = team
+        self.progress = Progress(bool(progress) and team.everyone.rank == 0)
+        self.stored: ArchiveReader | None = None
+        self._signal = 0
+        self._identity: dict[str, Any] = {}
+        with team.together():
+            if not isinstance(checkpoint, Checkpoint | str | os.PathLike | None):
+                raise ProblemError(
+                    f"checkpoint must be a file name or a Checkpoint, not {checkpoint!r}"
+                )
+            if resume and checkpoint is None:
+                raise ProblemError("resume=True needs checkpoint=, the file to resume from")
+        settings = (
+            checkpoint if isinstance(checkpoint, Checkpoint | None) else Checkpoint(checkpoint)
+        )
+        self.file = None if settings is None else Path(settings.file).absolute()
+        self._interval = 0.0 if settings is None else float(settings.interval)
+        team.require_same(checkpoint=self.file is None, resume=bool(resume))
+        if self.file is not None:
+            self._look_at(self.file, resume)
+
+    def _look_at(self, file: Path, resume: bool) -> None:
+        exists = self._team.everyone.bcast(file.exists())
+        with self._team.together():
+            if self._team.everyone.rank == 0 and not os.access(file.parent, os.W_OK):
+                raise StorageError(f"cannot write the checkpoint {file}: no such writable folder")
+            stored = ArchiveReader(file) if exists else None
+            if stored and not resume and not stored.header["finished"]:
+                raise StorageError(
+                    f"the checkpoint {file} holds an unfinished run: resume it, or remove the file"
+                )
+        if resume:
+            self.stored = stored
+            self.progress.say(
+                f"Resuming from {file}" if stored else f"No checkpoint at {file}: starting anew"
+            )
+
+    def identify(
+        self, settings: dict[str, Any], data: Callable[[], dict[str, list[float]]]
+    ) -> None:
+        """Note what the run computes, and raise if the stored checkpoint is of something else."""
+        if self.file is None:
+            return
+        with self._team.together():
+            self._identity = {"settings": settings, "data": data()}
+            if self.stored is None:
+                return
+            theirs = self.stored.header
+            changed = [k for k, v in settings.items() if theirs["settings"].get(k) != v]
+            ours = self._identity["data"]
+            changed = changed or [
+                name
+                for name in {**ours, **theirs["data"]}
+                if not fingerprint.agree(ours.get(name, []), theirs["data"].get(name, []))
+            ]
+            if changed:
+                was = theirs["settings"].get(changed[0])
+                detail = (
+                    f" (it has {was})"
+                    if isinstance(was, int | float | str) and len(str(was)) < 60
+                    else ""
+                )
+                raise StorageError(
+                    f"the checkpoint {self.file} is from other settings: it differs in its {changed[0]}{detail}"
+                )
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Hold back SIGTERM and Ctrl-C until a step ends, if there is a checkpoint to write."""
+        self._saved_at, self._signal = time.monotonic(), 0
+        catching = self.file is not None and threading.current_thread() is threading.main_thread()
+
+        def note(number: int, _: Any) -> None:
+            self._signal = number
+
+        previous = {number: signal.signal(number, note) for number in _SIGNALS if catching}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            self.progress.close()
+
+    def after_step(self, save: Save) -> None:
+        """Save if it is time to, or if any rank has had a signal; after a signal, stop."""
+        if self.file is None:
+            return
+        due = time.monotonic() - self._saved_at >= self._interval
+        # A signal number is above 1, so it outranks a mere timer.
+        reason = self._team.everyone.allreduce(self._signal or int(due), op=MPI.MAX)
+        if reason:
+            self.save(save)
+        if reason > 1:
+            raise Interrupted(
+                reason, f"stopped by {signal.Signals(reason).name}; saved in {self.file}"
+            )
+
+    @PETSc.Log.EventDecorator("bspdefd.checkpoint")
+    def save(self, save: Save, finished: bool = False) -> None:
+        """Write a checkpoint, if the run has one."""
+        if self.file is not None:
+            archive = ArchiveWriter(self.file, self._team)
+            archive.commit({**self._identity, "finished": finished, "state": save(archive)})
+            self._saved_at = time.monotonic()

@@ -1,0 +1,131 @@
+"""Checkpoint files: zip archives of JSON and NumPy arrays, replaced atomically. See docs/files.md."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bspdefd._blocks.native import Block
+from bspdefd._blocks.team import Team
+from bspdefd._errors import StorageError
+from bspdefd._storage.funnel import Writer
+
+FORMAT = "bspdefd checkpoint"
+VERSION = 1
+_HEADER = "checkpoint.json"
+
+
+class ArchiveWriter:
+    """Collects a checkpoint beside ``file``, which only `commit` replaces. All ranks take part."""
+
+    def __init__(self, file: Path, team: Team) -> None:
+        self._file, self._partial = file, file.with_name(file.name + ".partial")
+        self._writer = Writer(team, f"the checkpoint {file} (any earlier one is intact)")
+        self._pieces: dict[str, int] = {}
+        self._stream: Any = None
+        self._writer.do(self._open)
+
+    def _open(self) -> None:
+        self._stream = open(self._partial, "wb")  # noqa: SIM115 (commit closes it)
+        self._zip = zipfile.ZipFile(self._stream, "w")
+
+    def _write(self, name: str, values: np.ndarray) -> None:
+        with self._zip.open(f"{name}.npy", "w", force_zip64=True) as entry:
+            np.save(entry, values, allow_pickle=False)
+
+    def array(self, name: str, values: np.ndarray) -> None:
+        """Store an array that the first rank has."""
+        self._writer.do(self._write, name, values)
+
+    def block(self, name: str, team: Team, labels: NDArray[np.intp], block: Block) -> None:
+        """Store all members' blocks; ``labels`` tell their members apart."""
+
+        def write(piece_labels: NDArray[np.intp], members: Block) -> None:
+            piece = self._pieces[name] = self._pieces.get(name, 0) + 1
+            self._write(f"{name}/{piece}-labels", piece_labels)
+            self._write(f"{name}/{piece}-values", members)
+
+        self._writer.funnel(team, labels, block, write)
+
+    def commit(self, header: dict[str, Any]) -> None:
+        """Put the checkpoint on the disk, and then in the place of the earlier one."""
+
+        def finish() -> None:
+            whole = {"format": FORMAT, "version": VERSION, **header, "pieces": self._pieces}
+            self._zip.writestr(_HEADER, json.dumps(whole))
+            self._zip.close()
+            self._stream.flush()
+            os.fsync(self._stream.fileno())
+            self._partial.replace(self._file)
+
+        self._writer.do(finish)
+        if self._stream is not None:
+            self._writer.do(self._zip.close, always=True)
+            self._writer.do(self._stream.close, always=True)
+            self._writer.do(self._partial.unlink, True, always=True)
+        self._writer.check()
+
+
+class ArchiveReader:
+    """Reads a checkpoint. Each entry has a checksum, which reading verifies."""
+
+    def __init__(self, file: Path) -> None:
+        self.file = file
+        with self._opened() as archive:
+            self.header: dict[str, Any] = json.loads(archive.read(_HEADER))
+            if self.header["format"] != FORMAT:
+                raise KeyError("format")
+        if self.header["version"] > VERSION:
+            raise StorageError(
+                f"the checkpoint {file} has format version {self.header['version']}, and this "
+                f"release reads up to {VERSION}: upgrade bspdefd"
+            )
+
+    @contextmanager
+    def _opened(self) -> Iterator[zipfile.ZipFile]:
+        try:
+            with zipfile.ZipFile(self.file) as archive:
+                yield archive
+        # What damage raises depends on the byte that it hits.
+        except Exception as error:
+            raise StorageError(
+                f"the checkpoint {self.file} is damaged, or is not a checkpoint of bspdefd: {error}"
+            ) from error
+
+    @staticmethod
+    def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+        with archive.open(f"{name}.npy") as entry:
+            values = np.lib.format.read_array(entry, allow_pickle=False)
+            if entry.read():  # also reaches the end, where the checksum is compared
+                raise ValueError(f"{name} is longer than its header says")
+        return values
+
+    def array(self, name: str) -> np.ndarray:
+        """Return an array."""
+        with self._opened() as archive:
+            return self._read(archive, name)
+
+    def block(self, name: str, rows: NDArray[np.intp], labels: NDArray[np.intp]) -> Block:
+        """Return the members with these increasing ``labels``, in the rows with these numbers."""
+        out, found = None, 0
+        with self._opened() as archive:
+            for piece in range(1, self.header["pieces"][name] + 1):
+                stored = self._read(archive, f"{name}/{piece}-labels")
+                wanted = np.isin(stored, labels)
+                if wanted.any() or out is None:
+                    values = self._read(archive, f"{name}/{piece}-values")
+                    if out is None:
+                        out = np.empty((len(labels), *values.shape[1:-1], len(rows)))
+                    out[np.searchsorted(labels, stored[wanted])] = values[wanted][..., rows]
+                    found += wanted.sum()
+            if out is None or found != len(labels):
+                raise ValueError(f"members of {name} are missing")
+        return out

@@ -1,0 +1,73 @@
+"""Errors of a backward problem at t = 0."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from bspdefd._backward.solution import BackwardSolution, squared_norms
+from bspdefd._compiler import compile
+from bspdefd._study.norms import Norms
+from bspdefd._study.plan import Plan
+from bspdefd._study.study import Moments, Study
+
+
+def _differences(coarse: BackwardSolution, fine: BackwardSolution) -> dict[str, Any]:
+    names = ("u", "p", "z") if hasattr(fine, "p") else ("y", "z")
+    fields = {name: (getattr(coarse, name), getattr(fine, name)) for name in names}
+    return {
+        name: fd.Function(b.function_space()).interpolate(a) - b for name, (a, b) in fields.items()
+    }
+
+
+def backward_study(plan: Plan, scheme: Any, ensemble: Any, progress: bool, **options: Any) -> Study:
+    """Return the study of a backward problem."""
+    solutions, linear = {}, {}
+    for run in plan.runs:
+        loop = compile(
+            plan.problem(run),
+            scheme,
+            plan.steps(run),
+            ensemble=ensemble,
+            progress=progress,
+            **options,
+        )
+        solutions[run], linear[run] = loop.run(), (loop._of.rows, loop._of.linear.fixed)
+    squares: dict[str, list[float]] = defaultdict(list)
+    for level in plan.levels:
+        partner = plan.partner(level)
+        problem = plan.problem(partner or level)
+        if partner is None:
+            errors, dx = solutions[level]._minus_exact()
+        else:
+            errors, dx = (
+                _differences(solutions[level], solutions[partner]),
+                fd.dx(domain=problem.V.mesh()),
+            )
+        for name, error in errors.items():
+            for norm, value in squared_norms(error, dx).items():
+                squares[f"{name}_{norm}"].append(value)
+        load = fd.assemble(fd.inner(errors[problem._unknown], problem._forms.test) * dx)
+        norms = Norms(
+            *linear[partner or level], None if "p" in errors else options.get("solver_parameters")
+        )
+        for norm, dual in norms.of_loads(load.dat.data_ro.reshape(1, -1).copy()).items():
+            squares[f"{problem._unknown}_{norm}"].append(float(dual[0]))
+
+    moments = {name: Moments(len(plan.levels)) for name in squares}
+    for name, values in squares.items():
+        moments[name].add(np.array(loop._of.team.everyone.bcast(values))[:, None])
+    degree, order = problem._forms.element_degree, loop.report.order
+    predicted = {}
+    for name in squares:
+        field, norm = name.split("_")
+        if plan.direction == "space":
+            predicted[name] = (
+                degree - (field == "p") + {"L2": 1, "H1": 0, "H-1": 1 + (degree > 1)}[norm]
+            )
+        elif field != "p":
+            predicted[name] = order
+    return Study._of(plan.variable, plan.levels, plan.against, moments, predicted)

@@ -1,0 +1,57 @@
+"""Comparing fields of two meshes, in L2, H1 and H^-1."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+
+from bspdefd._blocks.matrix import Matrix
+from bspdefd._blocks.native import Block
+from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.solver import Solver
+from bspdefd._errors import ProblemError
+from bspdefd._forms.data import is_continuous
+
+
+def mass_matrix(rows: Rows) -> Matrix:
+    """Return the consistent mass matrix."""
+    return Matrix.assemble(
+        fd.inner(fd.TrialFunction(rows.space), fd.TestFunction(rows.space)) * fd.dx, rows
+    )
+
+
+def interpolation(coarse: Rows, fine: Rows) -> Matrix:
+    """Return the matrix that interpolates from one mesh to another of the same domain."""
+    try:
+        return Matrix.assemble(
+            fd.interpolate(fd.TrialFunction(coarse.space), fine.space), fine, coarse
+        )
+    except fd.DofNotDefinedError as error:
+        raise ProblemError("the meshes of the study do not cover the same domain") from error
+
+
+class Norms:
+    """Squared norms of blocks. H^-1 is dual to |grad v|, or to the H1 norm if no rows are ``fixed``."""
+
+    def __init__(self, rows: Rows, fixed: NDArray[np.intp], parameters: Any) -> None:
+        self.rows, self.mass = rows, mass_matrix(rows)
+        self._dual = None
+        if is_continuous(rows.space):
+            u, v = fd.TrialFunction(rows.space), fd.TestFunction(rows.space)
+            laplacian = Matrix.assemble(fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, rows)
+            shift = float(rows.comm.allreduce(len(fixed)) == 0)
+            self._dual = Solver(laplacian.plus(shift, self.mass), fixed, parameters)
+
+    def of_loads(self, loads: Block) -> dict[str, Block]:
+        """Return the H^-1 norm of the fields that have these loads."""
+        if self._dual is None:
+            return {}
+        return {"H-1": self.rows.dot(self._dual.solve(loads), loads)}
+
+    def __call__(self, block: Block) -> dict[str, Block]:
+        """Return the L2 and H^-1 norms of each member."""
+        loads = self.mass @ block
+        return {"L2": self.rows.dot(block, loads), **self.of_loads(loads)}

@@ -1,0 +1,208 @@
+"""Exact polynomials with rational or real algebraic coefficients, and their certified roots."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+from flint import acb, acb_poly, arb, arb_poly, ctx, fmpq, fmpq_poly
+
+from bspdefd._symbolic.evaluation import Undecided, ball
+from bspdefd._symbolic.exact import simplified
+
+_X = sp.Dummy("x")
+_LARGEST_ISOLATED_AT_ONCE = 24
+
+
+def precisions(start: int = 128) -> Iterator[int]:
+    """Work at ever higher precision until the caller leaves the loop."""
+    for doubling in range(9):
+        yield start << doubling
+    raise Undecided("ball arithmetic did not settle it at any precision tried")
+
+
+def field_of(constants: list[sp.Expr]) -> Any:
+    """Return the smallest number field that has ``constants``; None for the rationals."""
+    irrational = [constant for constant in constants if not constant.is_Rational]
+    if not irrational:
+        return None
+    if not all(constant.is_algebraic and constant.is_real for constant in irrational):
+        raise Undecided(f"{irrational} are not all real algebraic numbers")
+    generators = set().union(*map(_generators, irrational))
+    return sp.QQ.algebraic_field(*sorted(generators, key=sp.default_sort_key))
+
+
+def _generators(constant: sp.Expr) -> set[sp.Expr]:
+    if constant.is_Add or constant.is_Mul or (constant.is_Pow and constant.exp.is_Integer):
+        return set().union(*map(_generators, constant.args))
+    return set() if constant.is_Rational else {constant}
+
+
+class Polynomial:
+    """A polynomial in ``scale * z``. A good scale keeps the coefficients short.
+
+    FLINT holds it if it is rational, and sympy if it is over a number field.
+    """
+
+    def __init__(self, raw: Any, scale: sp.Rational = sp.S.One) -> None:
+        self._raw, self._scale = raw, scale
+
+    @classmethod
+    def of(cls, coefficients: list[sp.Expr], field: Any, scale: Any = sp.S.One) -> Polynomial:
+        """Return the polynomial with these coefficients of 1, z, z^2 and so on."""
+        scaled = [sp.sympify(c) / scale**k for k, c in enumerate(coefficients)]
+        if field is None:
+            return cls(fmpq_poly([fmpq(c.p, c.q) for c in scaled]), scale)
+        return cls(sp.Poly([sp.radsimp(c) for c in scaled[::-1]], _X, domain=field), scale)
+
+    def like(self, coefficients: list[Any]) -> Polynomial:
+        """Return a polynomial that can be combined with this one."""
+        return Polynomial.of(
+            coefficients, None if self._rational else self._raw.domain, self._scale
+        )
+
+    @property
+    def _rational(self) -> bool:
+        return isinstance(self._raw, fmpq_poly)
+
+    def _with(self, raw: Any) -> Polynomial:
+        return Polynomial(raw, self._scale)
+
+    def __add__(self, other: Polynomial) -> Polynomial:
+        return self._with(self._raw + other._raw)
+
+    def __sub__(self, other: Polynomial) -> Polynomial:
+        return self._with(self._raw - other._raw)
+
+    def __mul__(self, other: Polynomial) -> Polynomial:
+        return self._with(self._raw * other._raw)
+
+    def __floordiv__(self, other: Polynomial) -> Polynomial:
+        return self._with(self._raw // other._raw)
+
+    def __pow__(self, power: int) -> Polynomial:
+        return self._with(self._raw**power)
+
+    def gcd(self, other: Polynomial) -> Polynomial:
+        """Return the greatest common divisor."""
+        return self._with(self._raw.gcd(other._raw))
+
+    @property
+    def degree(self) -> int:
+        """The degree, or -1 for zero."""
+        return int(max(self._raw.degree(), -1))
+
+    def taylor(self, k: int) -> sp.Expr:
+        """Return the coefficient of z^k."""
+        if not self._rational:
+            return self._raw.nth(k) * self._scale**k
+        return sp.Rational(int(self._raw[k].p), int(self._raw[k].q)) * self._scale**k
+
+    def coefficients(self) -> list[sp.Expr]:
+        """Return the coefficients of 1, z, z^2 and so on."""
+        return [self.taylor(k) for k in range(self.degree + 1)]
+
+    @cached_property
+    def order_at_zero(self) -> int | None:
+        """The lowest power of z, or None for the zero polynomial."""
+        return next((k for k in range(self.degree + 1) if self.taylor(k) != 0), None)
+
+    def at_infinity(self) -> tuple[sp.Expr, int, sp.Expr]:
+        """Return (a, n, c) such that this is about c z^n exp(a z) as z -> -oo."""
+        return sp.S.Zero, self.degree, self.taylor(self.degree)
+
+    @property
+    def precision(self) -> int:
+        """The bits that evaluation needs, as monomials cancel heavily."""
+        return 128 + 3 * max(self.degree, 0)
+
+    def balls(self) -> arb_poly:
+        """Return the polynomial in z with balls for coefficients, at the working precision."""
+        raw = self._raw.coeffs() if self._rational else map(ball, self._raw.all_coeffs()[::-1])
+        scale = ball(self._scale)
+        return arb_poly([arb(c) * scale**k for k, c in enumerate(raw)])
+
+    def roots(self) -> list[tuple[acb, int]]:
+        """Return disjoint balls around the roots, with multiplicities. Real ones are marked so."""
+        if self._rational:
+            scale = ball(self._scale)
+            return [(root / scale, count) for root, count in self._raw.complex_roots()]
+        found = []
+        for factor, count in self._raw.sqf_list()[1]:
+            # The norm is rational, and its roots are those of the factor and of its conjugates.
+            norm = Polynomial.of(factor.lift().all_coeffs()[::-1], None)
+            for bits in precisions(ctx.prec):
+                with ctx.workprec(bits):
+                    own = acb_poly(self._with(factor).balls())
+                    roots = [root for root, _ in norm.roots() if own(root).contains(0)]
+                if len(roots) == factor.degree():
+                    break
+            found += [(root, count) for root in roots]
+        return found
+
+    def _vanishes_at(self, point: sp.Expr) -> bool:
+        return simplified(sum(c * point**k for k, c in enumerate(self.coefficients()))) == 0
+
+    def first_zero(self, length: sp.Expr) -> arb | None:
+        """Return the zero in [-length, 0) that is nearest to 0, if there is any."""
+        if self.degree > _LARGEST_ISOLATED_AT_ONCE and length != sp.oo:
+            with ctx.workprec(self.precision):
+                if self._keeps_its_sign(ball(length)):
+                    return None
+        without_origin = self // self.like([0, 1]) ** (self.order_at_zero or 0)
+        for bits in precisions():
+            with ctx.workprec(bits):
+                real = [root.real for root, _ in without_origin.roots() if root.imag == 0]
+                if any(root.contains(0) for root in real):
+                    continue
+                nearest = max((root for root in real if root < 0), key=arb.mid, default=None)
+                if nearest is None or length == sp.oo or nearest > -ball(length):
+                    return nearest
+                if nearest < -ball(length):
+                    return None
+                if self._vanishes_at(-length):
+                    return -ball(length)
+        raise AssertionError("precisions() does not end")
+
+    def _keeps_its_sign(self, length: arb) -> bool:
+        """Try to prove that there is no zero in [-length, 0), far faster than by finding roots.
+
+        With z = -length sin(angle/2)^2 this is a cosine polynomial of degree n. By Bernstein's
+        inequality, its second derivative is at most n^2 times its largest value.
+        """
+        n, order = self.degree, self.order_at_zero
+        if order not in (0, 1):
+            return False
+        polynomial = self.balls()
+        polynomial *= 1 if polynomial[order] * (-1) ** order > 0 else -1
+
+        def value(angle: arb) -> arb:
+            return polynomial(-length * (angle / 2).sin() ** 2)
+
+        angles = [arb.pi() * k / (2 * n) for k in range(2 * n + 1)]
+        values = list(map(value, angles))
+        # Between 2n + 1 equally spaced samples it exceeds them by a factor sqrt(2) at most.
+        largest = max(abs(v).upper() for v in values) * arb(2).sqrt()
+        if order == 1:
+            # Near 0 the slope decides, with Markov's bound on the second derivative in z.
+            safe = abs(polynomial[1]) / (largest * n**4 / 3 * (2 / length) ** 2)
+            first = 2 * (safe / length).sqrt().lower()
+            angles[0] = first if first < angles[1] else angles[1] / 2
+            if not length * (angles[0] / 2).sin() ** 2 < 2 * safe:
+                return False
+            values[0] = value(angles[0])
+        cells = list(zip(angles, values, angles[1:], values[1:], strict=False))
+        for _ in range(200 * n):
+            if not cells:
+                return True
+            left, at_left, right, at_right = cells.pop()
+            if not (at_left > 0 and at_right > 0):
+                return False
+            sag = largest * (n * (right - left)) ** 2 / 8
+            if not (at_left > sag and at_right > sag):
+                middle = (left + right) / 2
+                at_middle = value(middle)
+                cells += [(left, at_left, middle, at_middle), (middle, at_middle, right, at_right)]
+        return False

@@ -1,0 +1,140 @@
+"""A stability function for one stage count, as an exact numerator and denominator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+from flint import arb
+
+from bspdefd._errors import SchemeError
+from bspdefd._symbolic.evaluation import T, U, Undecided, evaluate
+from bspdefd._symbolic.exact import simplified
+from bspdefd._symbolic.exponential import ExponentialSum
+from bspdefd._symbolic.polynomial import Polynomial, field_of
+from bspdefd.symbols import z
+
+HIGHEST_DEGREE = 4100
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """Two `Polynomial` without a common factor, or two `ExponentialSum`."""
+
+    numerator: Any
+    denominator: Any
+
+    @property
+    def is_rational(self) -> bool:
+        """Whether both parts are polynomials."""
+        return isinstance(self.numerator, Polynomial)
+
+    def near_zero(self) -> tuple[sp.Expr, sp.Expr] | None:
+        """Return the value and the slope at 0, or None if there is a pole."""
+        order, zeros = self.denominator.order_at_zero, self.numerator.order_at_zero
+        if zeros is not None and zeros < order:
+            return None
+        n0, n1, d0, d1 = (
+            part.taylor(order + k) for part in (self.numerator, self.denominator) for k in (0, 1)
+        )
+        return simplified(n0 / d0), simplified((n1 * d0 - n0 * d1) / d0**2)
+
+    def at_infinity(self) -> tuple[sp.Expr, sp.Expr]:
+        """Return (n, c) such that it is about c z^n as z -> -oo; n is infinite for exponentials."""
+        if self.numerator.order_at_zero is None:
+            return -sp.oo, sp.S.Zero
+        (a, n, c), (b, m, d) = self.numerator.at_infinity(), self.denominator.at_infinity()
+        growth = sp.Integer(n - m) if a == b else sp.oo if a < b else -sp.oo
+        return growth, simplified(c / d)
+
+    @property
+    def precision(self) -> int:
+        """The bits that evaluation needs."""
+        return int(max(self.numerator.precision, self.denominator.precision))
+
+    def balls(self) -> Callable[[arb], arb]:
+        """Return the function on balls other than 0, at the working precision."""
+        numerator, denominator = self.numerator.balls(), self.denominator.balls()
+        return lambda point: numerator(point) / denominator(point)
+
+
+def _require_modest(degree: int) -> None:
+    if degree > HIGHEST_DEGREE:
+        raise SchemeError(f"A or B has degree {degree} or more in z; the limit is {HIGHEST_DEGREE}")
+
+
+class _Fraction:
+    """Arithmetic on quotients of polynomials."""
+
+    def __init__(self, top: Polynomial, bottom: Polynomial) -> None:
+        _require_modest(max(top.degree, bottom.degree))
+        if bottom.degree < 0:
+            raise ZeroDivisionError
+        common = bottom if bottom.degree == 0 else top.gcd(bottom)
+        self.top, self.bottom = top // common, bottom // common
+
+    def _lift(self, other: _Fraction | int) -> _Fraction:
+        if isinstance(other, _Fraction):
+            return other
+        return _Fraction(self.top.like([other]), self.top.like([1]))
+
+    def __add__(self, other: _Fraction | int) -> _Fraction:
+        other = self._lift(other)
+        return _Fraction(
+            self.top * other.bottom + other.top * self.bottom, self.bottom * other.bottom
+        )
+
+    def __sub__(self, other: int) -> _Fraction:
+        return self + -other
+
+    def __mul__(self, other: _Fraction | int) -> _Fraction:
+        other = self._lift(other)
+        return _Fraction(self.top * other.top, self.bottom * other.bottom)
+
+    def __pow__(self, power: int) -> _Fraction:
+        top, bottom = (self.top, self.bottom) if power >= 0 else (self.bottom, self.top)
+        _require_modest(abs(power) * max(top.degree, bottom.degree))
+        return _Fraction(top ** abs(power), bottom ** abs(power))
+
+
+def ratios(expressions: Sequence[sp.Expr]) -> list[Ratio]:
+    """Return functions of z in one arithmetic. Raises ZeroDivisionError if one is not defined."""
+    if any(expression.has(sp.zoo, sp.nan, sp.oo, -sp.oo) for expression in expressions):
+        raise ZeroDivisionError
+    try:
+        return _rational(expressions)
+    except Undecided:
+        return list(map(_exponential, expressions))
+
+
+def _rational(expressions: Sequence[sp.Expr]) -> list[Ratio]:
+    constants, slopes = [], [sp.S.One]
+    for expression in expressions:
+        nodes = sp.preorder_traversal(expression)
+        for node in nodes:
+            if not node.has(z):
+                constants.append(node)
+                nodes.skip()
+            elif node.is_Add and (slope := node.coeff(z)).is_Rational and slope != 0:
+                slopes.append(abs(slope))
+    field = field_of(constants)
+    # Powers of a long fraction are what makes a many-stage polynomial heavy, so it is scaled away.
+    scale = sp.S.One if field else max(slopes, key=lambda slope: slope.p * slope.q)
+    one = Polynomial.of([1], field, scale)
+
+    def leaf(node: sp.Expr) -> _Fraction:
+        return _Fraction(one.like([0, 1] if node == z else [node]), one)
+
+    fractions = [evaluate(expression, leaf) for expression in expressions]
+    return [Ratio(fraction.top, fraction.bottom) for fraction in fractions]
+
+
+def _exponential(expression: sp.Expr) -> Ratio:
+    expression = expression.replace(T, sp.chebyshevt).replace(U, sp.chebyshevu)
+    expression = expression.rewrite([sp.sinh, sp.cosh, sp.tanh], sp.exp)
+    top, bottom = map(ExponentialSum, sp.together(expression).as_numer_denom())
+    if bottom.order_at_zero is None:
+        raise ZeroDivisionError
+    return Ratio(top, bottom)

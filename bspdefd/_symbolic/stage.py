@@ -1,0 +1,194 @@
+"""Assumption 3.3 of Abdulle, Bréhier and Vilmart, decided for one stage count."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+from flint import arb, ctx
+
+from bspdefd._errors import SchemeError
+from bspdefd._symbolic.evaluation import Undecided, at_stage, fraction
+from bspdefd._symbolic.exact import positive
+from bspdefd._symbolic.ratio import Ratio, ratios
+from bspdefd._symbolic.report import Condition, Witness
+
+STATEMENTS = {
+    "(24) consistency": "A(0) = A'(0) = B(0) = 1",
+    "(25) smoothing": "(1 + |z|) B(z)^2 is bounded on [-L, 0]",
+    "(26) damping": "sup |A(z)| < 1 on [-L, -δ], for each δ > 0",
+    "(27) analyticity": "A and B are bounded on a disc about 0",
+}
+_ASK_FOR_L = ": declare a finite L"
+
+
+class Stage:
+    """A, B and L for one stage count. ``length`` is None if L is to be computed.
+
+    ``label`` is the stage count that witnesses name, or None if there is only one.
+    """
+
+    def __init__(self, A: sp.Expr, B: sp.Expr, length: sp.Expr | None, label: int | None) -> None:
+        self.count, self._label = label or 1, label
+        self._declared = (A, B)
+        self._length = None if length is None else at_stage(length, self.count)
+
+    @cached_property
+    def functions(self) -> list[Ratio]:
+        """A and B. Raises `Undecided`, or ZeroDivisionError if they are not defined."""
+        return ratios([at_stage(function, self.count) for function in self._declared])
+
+    @cached_property
+    def length(self) -> sp.Expr:
+        """L: as declared; else just inside the first point where |A| = 1, or oo."""
+        if self._length is not None:
+            if self._length.has(sp.zoo, sp.nan):
+                raise ZeroDivisionError
+            if not self._length.is_extended_positive:
+                raise SchemeError(f"L must be positive, but is {self._length} at s = {self.count}")
+            return self._length
+        # Certifying a guess is far faster than finding all the roots of a high degree.
+        guess = self._some_crossing()
+        if guess is not None and self._first_crossing(_just_inside(guess)) is None:
+            return _just_inside(guess)
+        crossing = self._first_crossing(sp.oo)
+        return sp.oo if crossing is None else _just_inside(crossing)
+
+    def _some_crossing(self) -> arb | None:
+        A = self.functions[0]
+        with ctx.workprec(A.precision):
+            value, inside, outside = A.balls(), arb(0), arb(-1)
+            while not abs(value(outside)) > 1:
+                inside, outside = outside, 2 * outside
+                if outside < -(2**40):
+                    return None
+            for _ in range(80):
+                middle = (inside + outside) / 2
+                inside, outside = (inside, middle) if abs(value(middle)) > 1 else (middle, outside)
+            return outside if inside < 0 else None
+
+    def _first_crossing(self, length: sp.Expr) -> arb | None:
+        A = self.functions[0]
+        gaps = [A.denominator - A.numerator, A.denominator + A.numerator]
+        zeros = [gap.first_zero(length) for gap in gaps if gap.order_at_zero is not None]
+        return max((zero for zero in zeros if zero is not None), key=arb.mid, default=None)
+
+    def _witness(self, text: str, point: Any) -> Witness:
+        return Witness.at(text, float(point), self._label)
+
+    def _consistency(self) -> Witness | None:
+        A, B = (function.near_zero() for function in self.functions)
+        if A is None or B is None:
+            return self._witness(f"{'A' if A is None else 'B'} has a pole", 0)
+        for name, value in (("A", A[0]), ("A'", A[1]), ("B", B[0])):
+            if value != 1:
+                if (value - 1).is_zero is None:
+                    raise Undecided(f"{name}(0) = {value} may or may not be 1")
+                return self._witness(
+                    f"{name} = {value if len(str(value)) < 40 else value.n(17)}", 0
+                )
+        return None
+
+    def _pole(self, function: Ratio, name: str) -> Witness | None:
+        if function.near_zero() is None:
+            return self._witness(f"{name} has a pole", 0)
+        pole = function.denominator.first_zero(self.length)
+        if pole is None:
+            return None
+        with ctx.workprec(function.precision):
+            if not function.is_rational and function.numerator.balls()(pole).contains(0):
+                raise Undecided(f"{name} is 0/0 near z = {float(pole):.12g}")
+        return self._witness(f"{name} has a pole", pole)
+
+    def _at_infinity(self, text: str) -> Witness:
+        return Witness.at(text, -sp.oo, self._label, _ASK_FOR_L)
+
+    def _smoothing(self) -> Witness | None:
+        B = self.functions[1]
+        if (pole := self._pole(B, "B")) or self.length != sp.oo:
+            return pole
+        return None if B.at_infinity()[0] < 0 else self._at_infinity("(1 + |z|) B^2 is unbounded")
+
+    def _damping(self) -> Witness | None:
+        A = self.functions[0]
+        if pole := self._pole(A, "A"):
+            return pole
+        if (crossing := self._first_crossing(self.length)) is not None:
+            return self._witness("|A| = 1", crossing)
+        # |A| is not 1 anywhere on the interval, so one point shows on which side it stays.
+        point = -sp.Min(self.length, 1)
+        gaps = [A.denominator - A.numerator, A.denominator + A.numerator]
+        if any(gap.order_at_zero is None for gap in gaps):
+            return self._witness("|A| = 1", point)
+        orders = [gap.order_at_zero for gap in gaps]
+        sign = sp.Mul(*(gap.taylor(k) * (-1) ** k for gap, k in zip(gaps, orders, strict=True)))
+        if not _decided(positive(sign)):
+            return self._witness("|A| > 1", point)
+        if self.length == sp.oo:
+            growth, limit = A.at_infinity()
+            if growth == 0 and not _decided(positive(1 - limit**2)):
+                return self._at_infinity(f"A tends to {limit}")
+        return None
+
+    def _analyticity(self) -> Witness | None:
+        for name, function in zip("AB", self.functions, strict=True):
+            if function.near_zero() is None:
+                return self._witness(f"{name} has a pole", 0)
+        return None
+
+    @cached_property
+    def conditions(self) -> list[Condition]:
+        """(24) to (27)."""
+        checks = (self._consistency, self._smoothing, self._damping, self._analyticity)
+        return list(map(self._condition, STATEMENTS, checks))
+
+    def _condition(self, name: str, check: Callable[[], Witness | None]) -> Condition:
+        try:
+            witness = check()
+        except Undecided as reason:
+            where = "" if self._label is None else f"s = {self._label}: "
+            return Condition(name, STATEMENTS[name], "undecided", f"{where}{reason}")
+        except ZeroDivisionError:
+            advice = "" if self._label is None else ": raise min_stages"
+            witness = Witness.at("the scheme is not defined", 0.0, self._label, advice)
+        return Condition(name, STATEMENTS[name], "refuted" if witness else "proved", witness)
+
+    @cached_property
+    def is_a_stable(self) -> bool:
+        """Whether A and B are proved rational without poles in Re z <= 0, and |A| <= 1 there."""
+        A, B = self.functions
+        if not A.is_rational:
+            return False
+        with ctx.workprec(A.precision):
+            if not all(root.real > 0 for f in (A, B) for root, _ in f.denominator.roots()):
+                return False
+
+        def times_reflection(p: Any) -> Any:
+            return p * p.like([c * (-1) ** k for k, c in enumerate(p.coefficients())])
+
+        # On the imaginary axis this is |D|^2 - |N|^2, a polynomial in z^2 <= 0.
+        gap = times_reflection(A.denominator) - times_reflection(A.numerator)
+        gap = gap.like(gap.coefficients()[::2] or [0])
+        order = gap.order_at_zero
+        return order is None or (
+            positive(gap.taylor(order) * (-1) ** order) == sp.true and gap.first_zero(sp.oo) is None
+        )
+
+
+def _decided(truth: Any) -> bool:
+    if truth not in (sp.true, sp.false):
+        raise Undecided(f"whether {truth}")
+    return bool(truth)
+
+
+def _just_inside(crossing: arb) -> sp.Rational:
+    """Return a short rational a little below |crossing|.
+
+    The distance does not shrink as L grows, so that a family keeps a margin at -L for every s.
+    """
+    distance = -fraction(crossing)
+    unit = sp.Integer(10) ** (min(0, math.floor(math.log10(distance))) - 6)
+    return sp.floor(distance / unit + sp.Rational(1, 2)) * unit - 1000 * unit

@@ -1,0 +1,29 @@
+"""Equations (47) and (48) of Abdulle, Bréhier and Vilmart: a heat equation with white noise."""
+
+from typing import Any
+
+import firedrake as fd
+
+import bspdefd as bs
+
+
+def problem(
+    cells: int = 100,
+    degree: int = 1,
+    comm: Any = fd.COMM_WORLD,
+    multiplicative: bool = False,
+    lumped: bool = True,
+) -> bs.ForwardProblem:
+    """Return the problem on (0, 1). The lumped mass gives the paper's finite differences."""
+    mesh = fd.UnitIntervalMesh(cells, comm=comm)
+    (x,) = fd.SpatialCoordinate(mesh)
+    return bs.ForwardProblem(
+        fd.FunctionSpace(mesh, "CG", degree),
+        T=0.1,
+        drift=lambda t, u: -u - fd.sin(u),
+        diffusion=(lambda t, u: u) if multiplicative else 1,
+        noise=bs.WhiteNoise(),
+        initial=fd.sin(2 * fd.pi * x),
+        dirichlet={"on_boundary": 0},
+        lumped=lumped,
+    )

@@ -1,0 +1,30 @@
+"""Example 1 of Nie, Sun and Deng: subdiffusion driven by a fractional Brownian sheet.
+
+The paper uses it for the rates in time.
+"""
+
+from typing import Any
+
+import firedrake as fd
+
+import bspdefd as bs
+
+
+def problem(
+    cells: int = 512,
+    degree: int = 1,
+    comm: Any = fd.COMM_WORLD,
+    alpha: float = 0.7,
+    space: float = 0.4,
+    time: float = 0.5,
+) -> bs.ForwardProblem:
+    """Return the problem on (0, 0.5), with the Hurst indices ``space`` and ``time``."""
+    return bs.ForwardProblem(
+        fd.FunctionSpace(fd.IntervalMesh(cells, 0.5, comm=comm), "CG", degree),
+        T=0.5,
+        alpha=alpha,
+        drift=lambda t, u: fd.sin(u),
+        diffusion=1,
+        noise=bs.FractionalSheet(space=space, time=time),
+        dirichlet={"on_boundary": 0},
+    )

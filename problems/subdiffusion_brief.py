@@ -1,0 +1,30 @@
+"""Example 2 of Nie, Sun and Deng: subdiffusion driven by a fractional Brownian sheet.
+
+The paper uses it for the rates in space.
+"""
+
+from typing import Any
+
+import firedrake as fd
+
+import bspdefd as bs
+
+
+def problem(
+    cells: int = 64,
+    degree: int = 1,
+    comm: Any = fd.COMM_WORLD,
+    alpha: float = 0.7,
+    space: float = 0.4,
+    time: float = 0.4,
+) -> bs.ForwardProblem:
+    """Return the problem on (0, 0.1), with the Hurst indices ``space`` and ``time``."""
+    return bs.ForwardProblem(
+        fd.FunctionSpace(fd.IntervalMesh(cells, 0.1, comm=comm), "CG", degree),
+        T=0.01,
+        alpha=alpha,
+        drift=lambda t, u: fd.sin(u) / 50,
+        diffusion=10,
+        noise=bs.FractionalSheet(space=space, time=time),
+        dirichlet={"on_boundary": 0},
+    )
