@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from firedrake.petsc import PETSc
+
 from bspdefd._backward.loop import BackwardLoop
 from bspdefd._backward.problem import BackwardProblem
 from bspdefd._blocks.team import Team
@@ -20,6 +22,7 @@ _OPTIONS = {
 }
 
 
+@PETSc.Log.EventDecorator("bspdefd.compile")
 def compile(
     problem: Any,
     scheme: Any,

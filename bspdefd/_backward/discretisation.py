@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import firedrake as fd
 from ufl.algorithms import expand_derivatives
 
 from bspdefd._backward.problem import BackwardProblem
@@ -12,6 +13,7 @@ from bspdefd._backward.stokes import BackwardStokesProblem
 from bspdefd._blocks.constraint import Incompressibility
 from bspdefd._blocks.evaluate import Functional, Interpolant, Load
 from bspdefd._blocks.linear import LinearPart
+from bspdefd._blocks.matrix import LiveMatrix
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
 from bspdefd._blocks.team import Team
@@ -59,11 +61,19 @@ class Discretisation:
                 return None
             return Load("driver", forms.load(value), rows, [*w, problem._y, *problem._z], fast)
 
-        # The terms without y are evaluated once a step, not once an iteration.
-        parts = (None, None) if problem._driver is None else split_by(problem._driver, problem._y)
-        self.driver_with_y, self.driver_without_y = map(load, parts)
+        # Terms without y are evaluated once a step, not once an iteration. Terms that are the same
+        # matrix times y for all nodes and steps join the factor, unless a user's solver might mind.
+        varying = None if parameters else {problem._t, problem._w, *problem._z}
+        without_y, linear, rest = [None] * 3
+        if problem._driver is not None:
+            without_y, linear, rest = split_by(problem._driver, problem._y, varying)
+        self.driver_without_y, self.driver_with_y = load(without_y), load(rest)
         self.driver_parts = [p for p in (self.driver_with_y, self.driver_without_y) if p]
-        present = {"F": self.driver_parts, "G": self.flux, "p": self.constraint}
+        self.reaction = None
+        if linear is not None:
+            form = forms.load(fd.replace(linear, {problem._y: forms.trial}))
+            self.reaction = LiveMatrix(form, rows)
+        present = {"F": self.driver_parts or self.reaction, "G": self.flux, "p": self.constraint}
         self.absent = {name for name, part in present.items() if not part}
 
     @property
@@ -75,7 +85,10 @@ class Discretisation:
         """Give the problem's time symbol this value."""
         self.problem._t.assign(t)
 
-    def driver(self, w: Block, y: Block, z: Block) -> Block:
-        """Return the driver's load at the time that is set."""
-        first, *others = (part(w, y, *z.swapaxes(0, 1)) for part in self.driver_parts)
-        return sum(others, first)
+    def driver(self, w: Block, y: Block, z: Block, only_random: bool = False) -> Block:
+        """Return the driver's load at the time that is set; or only the parts that have w."""
+        parts = [p for p in self.driver_parts if not only_random or p.uses(self.problem._w)]
+        loads = [part(w, y, *z.swapaxes(0, 1)) for part in parts]
+        if self.reaction is not None and not only_random:
+            loads.append(self.reaction.current() @ y)
+        return sum(loads[1:], loads[0])

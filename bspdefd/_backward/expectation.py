@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from bspdefd._backward.nodes import Box, Nodes, count
@@ -60,6 +61,7 @@ class Transition:
             for lattice in range(len(source.lattices))
         ]
 
+    @PETSc.Log.EventDecorator("bspdefd.halo")
     def gather(self, block: Block) -> Neighbourhood:
         """Return the part of a source level's field that this member's target nodes need."""
         team, comm = self.team, self.team.members
@@ -111,6 +113,7 @@ class Neighbourhood:
             return self._apply(0)[:, None]
         return np.stack([self._apply(axis) for axis in range(self._dimension)], axis=1)
 
+    @PETSc.Log.EventDecorator("bspdefd.expectation")
     def _apply(self, weighted_axis: int | None) -> Block:
         out = np.empty((self._members, *self._field_shape))
         for lattice, (part, values) in enumerate(

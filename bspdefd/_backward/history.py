@@ -154,7 +154,9 @@ class StoredHistory:
             else:
                 levels, weights = np.array([step]), np.ones(1)
             self._require_written(stored, levels)
-            parts = [self._in_w(stored[f"levels/{n}/{name}"], int(n), w, name == "y") for n in levels]
+            parts = [
+                self._in_w(stored[f"levels/{n}/{name}"], int(n), w, name == "y") for n in levels
+            ]
             values[name] = np.tensordot(weights, parts, 1)
         return values
 

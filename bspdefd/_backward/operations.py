@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from bspdefd._blocks.evaluate import Load
 from bspdefd._blocks.implicit import MemberFailed, Members, solve_implicit
 from bspdefd._blocks.matrix import Matrix
 from bspdefd._blocks.native import Block
-from bspdefd._blocks.solver import Solver
 from bspdefd._errors import ProblemError, SolveError
 
 _STEP_ADVICE = (
@@ -65,19 +63,23 @@ class Operations:
         """Return K(t)."""
         return self._of.linear.stiffness(t)
 
-    def solver(self, t: float, weight: float) -> Solver:
-        """Return the stored solver for M + weight K(t)."""
-        return self._of.linear.solver(weight, t)
+    def solve_y(self, t: float, stiffness: float, rhs: Block, boundary: Block) -> Block:
+        """Return y, where (M + stiffness K) y = rhs."""
+        solver = self._of.linear.solver(stiffness, t)
+        self._solved = (solver, rhs, boundary)
+        return solver.solve(rhs, boundary)
 
-    def solver_z(self, t: float) -> Solver:
-        """Return the stored solver for M, under the constraint if z is to obey it."""
-        return self.solver(t, 0) if self._of.constrain_z else self._of.linear.mass_solver
+    def solve_z(self, t: float, rhs: Block, boundary: Block) -> Block:
+        """Return z, where M z = rhs; under the constraint, if z is to obey it."""
+        linear = self._of.linear
+        return (linear.solver(0, t) if self._of.constrain_z else linear.mass_solver).solve(
+            rhs, boundary
+        )
 
-    def pressure(
-        self, solver: Any, rhs: Callable[[], Block], boundary: Block, weight: float
-    ) -> Block | None:
-        """Return the constraint's multiplier over ``weight``. It costs a solve, so only if wanted."""
-        return solver.multiplier(rhs(), boundary) / weight if self._wants_pressure else None
+    def pressure(self, weight: float) -> Block | None:
+        """Return the multiplier of the solve for y, over ``weight``; None unless it is wanted."""
+        solver, rhs, boundary = self._solved
+        return solver.multiplier(rhs, boundary) / weight if self._wants_pressure else None
 
     def terminal_y(self, t: float) -> Block:
         """Return the interpolant of the terminal value."""
@@ -121,34 +123,44 @@ class Operations:
 
     def iterate(
         self,
-        solver: Solver,
+        t: float,
+        stiffness: float,
+        weight: float,
         rhs: Block,
         boundary: Block,
-        t: float,
-        weight: float,
         z: Block,
         guess: Block,
     ) -> tuple[Block, Block]:
-        """Return y and F(y, z), where ``solver``'s matrix times y is rhs + weight F(y, z)."""
-        of = self._of
+        """Return y and F(y, z), where (M + stiffness K) y = rhs + weight F(y, z)."""
+        of, loads = self._of, []
+        reaction = None if of.reaction is None else of.reaction.current()
+        solver = of.linear.solver(stiffness, t, None if reaction is None else (-weight, reaction))
         of.set_time(t)
-        known: Any = 0.0
         if of.driver_without_y is not None:
-            known = of.driver_without_y(self._w, guess, *z.swapaxes(0, 1))
-            rhs = rhs + weight * self._finite(known, "the driver", t, _STEP_ADVICE)
+            loads.append(of.driver_without_y(self._w, guess, *z.swapaxes(0, 1)))
+            rhs = rhs + weight * self._finite(loads[0], "the driver", t, _STEP_ADVICE)
         if of.driver_with_y is None:
-            return solver.solve(rhs, boundary), known
-        # Where y passes through zero, its change over a step is the size that matters.
-        scale = np.sqrt(abs(weight)) * of.rows.largest(z)
-        load = _Driver(of, of.driver_with_y, self._w, z)
-        try:
-            y, F = solve_implicit(
-                solver, rhs, weight, load, guess, boundary, scale, self._tolerance
-            )
-        except MemberFailed as failure:
-            raise SolveError(f"{failure} {self._at(t, failure.member)}. {_STEP_ADVICE}") from None
-        F += known
-        return y, F
+            y = solver.solve(rhs, boundary)
+        else:
+            # Where y passes through zero, its change over a step is the size that matters.
+            scale = np.sqrt(abs(weight)) * of.rows.largest(z)
+            load = _Driver(of, of.driver_with_y, self._w, z)
+            try:
+                y, F = solve_implicit(
+                    solver, rhs, weight, load, guess, boundary, scale, self._tolerance
+                )
+            except MemberFailed as failure:
+                raise SolveError(
+                    f"{failure} {self._at(t, failure.member)}. {_STEP_ADVICE}"
+                ) from None
+            loads.append(F)
+            rhs = rhs + weight * F if self._wants_pressure and of.constraint else rhs
+        if reaction is not None:
+            loads.append(reaction @ y)
+        for other in loads[1:]:
+            loads[0] += other
+        self._solved = (solver, rhs, boundary)
+        return y, loads[0]
 
     def require_finite(self, fields: Mapping[str, Block], t: float) -> None:
         """Raise if one of a new level's fields is not finite."""

@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from firedrake.petsc import PETSc
 from scipy.special import erfc
 
 from bspdefd._backward.discretisation import Discretisation
 from bspdefd._blocks.evaluate import terminals
 from bspdefd._blocks.native import Block
 
-_OVERSAMPLING = 7.618
+_OVERSAMPLING = 5.618
 _WIDTH = 6.0
 _CHUNK = 2**17
 
@@ -37,14 +38,19 @@ class Probe:
         self._others = [
             *if_random(of.boundary_y, *(g for _, g in forms.dirichlet)),
             *if_random(of.flux, forms.flux),
-            *if_random(self._driver if of.driver_parts else None, problem._driver),
+            *if_random(
+                self._driver if any(p.uses(problem._w) for p in of.driver_parts) else None,
+                problem._driver,
+            ),
         ]
 
     def _driver(self, w: Block) -> Block:
         """Return the driver with y and z frozen, which leaves its own dependence on w."""
         y, z = self._frozen
-        return self._of.driver(w, *(np.broadcast_to(f, (len(w), *f.shape[1:])) for f in (y, z)))
+        y, z = (np.broadcast_to(f, (len(w), *f.shape[1:])) for f in (y, z))
+        return self._of.driver(w, y, z, only_random=True)
 
+    @PETSc.Log.EventDecorator("bspdefd.probe")
     def errors(self, spacing: float, terminal_only: bool = False) -> tuple[float, float]:
         """Return the relative sampling error of the terminal value, and the worst of all data."""
         of, start = self._of, self._of.problem.start[None]

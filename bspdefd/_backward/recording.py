@@ -13,6 +13,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from bspdefd._backward.discretisation import Discretisation
@@ -71,7 +72,9 @@ class Recorder:
             for path in ([] if settings.paths is None else settings.paths)
         ]
         self._paths = np.array(paths).reshape(-1, len(time.times), len(start))
-        self._teams: dict[str, Team] = {name: of.teams[name] for name in ("y", "z", "p") if name in of.teams}
+        self._teams: dict[str, Team] = {
+            name: of.teams[name] for name in ("y", "z", "p") if name in of.teams
+        }
         self._writer = Writer(of.team, f"the history {self.file}")
 
     def describe(self) -> Any:
@@ -147,6 +150,7 @@ class Recorder:
                     nodes = (2 * stored_extent(lattice, times[index]) + 1) ** len(start)
                     _reserve(file, f"levels/{index}/{name}", (nodes, *shape))
 
+    @PETSc.Log.EventDecorator("bspdefd.store")
     def record(self, sweep: Sweep) -> None:
         """Store the latest level, which is at one of the user's times."""
         level, index, writer = sweep.level, sweep.index, self._writer

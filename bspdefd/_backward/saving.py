@@ -77,7 +77,7 @@ def data_fingerprints(of: Discretisation) -> dict[str, list[float]]:
         values = {"Dirichlet data": fingerprint.summary(rows, of.boundary_y(w), of.linear.fixed)}
         if of.flux is not None:
             values["flux"] = fingerprint.summary(rows, of.flux(w))
-        if of.driver_parts:
+        if "F" not in of.absent:
             values["driver"] = fingerprint.summary(rows, of.driver(w, y, z))
         for name, numbers in values.items():
             found.setdefault(name, []).extend(numbers)

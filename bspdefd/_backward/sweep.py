@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from bspdefd._backward.discretisation import Discretisation
 from bspdefd._backward.expectation import Transition
@@ -94,6 +95,7 @@ class Sweep:
             self.levels, self.position = levels, position
             raise
 
+    @PETSc.Log.EventDecorator("bspdefd.step")
     def _advance(self, pressure: bool) -> None:
         position, team = self.position + 1, self._of.team
         move = self.moves[position]

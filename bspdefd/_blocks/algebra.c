@@ -1,23 +1,5 @@
 /* Linear algebra on blocks. Follows lanes.c. */
 
-typedef struct {
-    const int32_t *starts, *columns;
-    const double *values;
-} csr;
-
-static inline lanes row_times(const csr *a, long row, const lanes *x)
-{
-    /* Two sums, so that each addition need not wait for the one before. */
-    lanes even = splat(0.0), odd = splat(0.0);
-    long k = a->starts[row], end = a->starts[row + 1];
-    for (; k + 1 < end; k += 2) {
-        even += a->values[k] * x[a->columns[k]];
-        odd += a->values[k + 1] * x[a->columns[k + 1]];
-    }
-    if (k < end) even += a->values[k] * x[a->columns[k]];
-    return even + odd;
-}
-
 /* out = A x for each member. `work` holds rows + columns lanes. */
 void multiply(long members, long rows, long columns, const csr *a, const double *x, double *out,
               lanes *work)
@@ -27,23 +9,6 @@ void multiply(long members, long rows, long columns, const csr *a, const double 
         pack(work, x + first * columns, columns, columns, members - first);
         for (long row = 0; row < rows; row++) product[row] = row_times(a, row, work);
         unpack(out + first * rows, product, rows, rows, members - first);
-    }
-}
-
-/* Solve with the strict triangles of a permuted LU factor. `work` holds 2 rows lanes. */
-void substitute(long members, long rows, const csr *lower, const csr *upper,
-                const double *inverse_diagonal, const int32_t *row_order,
-                const int32_t *column_order, const double *rhs, double *out, lanes *work)
-{
-    lanes *x = work + rows;
-    for (long first = 0; first < members; first += LANES) {
-        pack(work, rhs + first * rows, rows, rows, members - first);
-        for (long i = 0; i < rows; i++) x[i] = work[row_order[i]] - row_times(lower, i, x);
-        for (long i = rows - 1; i >= 0; i--) {
-            x[i] = (x[i] - row_times(upper, i, x)) * inverse_diagonal[i];
-            work[column_order[i]] = x[i];
-        }
-        unpack(out + first * rows, work, rows, rows, members - first);
     }
 }
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
+from firedrake.petsc import PETSc
 
 from bspdefd._blocks.matrix import Matrix
 from bspdefd._blocks.native import Block, NativeCsr, address, routine, scratch
@@ -30,6 +31,7 @@ class ChebyshevSum:
             scaled = scipy.sparse.diags_array(free * scale / diagonal) @ stiffness.csr
             self._twice = NativeCsr((2 * (scipy.sparse.diags_array(free) - scaled)).tocsr())
 
+    @PETSc.Log.EventDecorator("bspdefd.chebyshev")
     def __call__(self, *series: Series) -> Block:
         """Return the sum of c_k T_k(X) x over the one or two pairs (c, x)."""
         terms = max(len(c) for c, _ in series)

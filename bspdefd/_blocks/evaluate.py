@@ -9,6 +9,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from pyop2 import op2
 from ufl.algorithms import extract_type
@@ -52,8 +53,8 @@ class Evaluator(ABC):
         self._expression = expression
         self._rows = rows
         self._placeholders = placeholders
-        present = terminals(expression)
-        self._used = [placeholder in present for placeholder in placeholders]
+        self._leaves = terminals(expression)
+        self._used = list(map(self.uses, placeholders))
         self._ghosts = [
             _rows_of(placeholder, rows).ghosts if isinstance(placeholder, fd.Function) else None
             for placeholder in placeholders
@@ -70,6 +71,10 @@ class Evaluator(ABC):
             message = f"{name} is evaluated member by member: the fast path cannot handle {reason}"
             warnings.warn(message, PerformanceWarning, stacklevel=2)
 
+    def uses(self, leaf: Any) -> bool:
+        """Return whether the expression has this Function or Constant."""
+        return leaf in self._leaves
+
     @abstractmethod
     def _compile(self, varying: list[Any]) -> list[BlockParloop]:
         """Return the loops of the fast path."""
@@ -82,6 +87,7 @@ class Evaluator(ABC):
     def _evaluate_one(self) -> Block:
         """Return the result for the values that the placeholders have."""
 
+    @PETSc.Log.EventDecorator("bspdefd.evaluate")
     def __call__(self, *blocks: Block) -> Block:
         """Return the result for each member."""
         if self._loops is None:

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 import scipy.linalg
+from firedrake.petsc import PETSc
 
 from bspdefd._blocks.native import Block
 
@@ -47,11 +48,13 @@ class HistorySum:
         """Return the state before the first step."""
         return np.zeros((members, self.depth, rows))
 
+    @PETSc.Log.EventDecorator("bspdefd.history_sum")
     def total(self, state: Block, n: int) -> Block:
         """Return the sum over the steps before step ``n``, counted from 0."""
         slot = n % self.window
         return np.append(self._weights[slot:0:-1], 1.0) @ state[:, : slot + 1]
 
+    @PETSc.Log.EventDecorator("bspdefd.history_sum")
     def record(self, state: Block, n: int, h: Block) -> Block:
         """Return the state after step ``n``. The old one is spent."""
         state[:, n % self.window] = h

@@ -100,7 +100,7 @@ class _Iteration:
         """Write the members that converge into ``y`` and ``loads``, and return the others."""
         rows = self._solver.matrix.rows
         stalled: list[int] = []
-        history: list[tuple[Block, Block]] = []
+        anderson = _Anderson(rows, len(scale))
         last = peak = np.zeros(len(scale))
         for count in range(_ITERATIONS):
             residual = self._image - self._x
@@ -115,18 +115,17 @@ class _Iteration:
             going = ~(done | lost)
             if not going.all():
                 stalled += self._members[lost].tolist()
-                y[self._members[done]] = self._image[done]
-                loads[self._members[done]] = self._load_at_x[done]
+                # What is written for the others is replaced later; picking them out costs more.
+                y[self._members], loads[self._members] = self._image, self._load_at_x
                 if not going.any():
                     return stalled
                 self._members, self._image = self._members[going], self._image[going]
                 self._load_at_x, residual = self._load_at_x[going], residual[going]
                 scale, change, peak = scale[going], change[going], peak[going]
-                history = [(image[going], past[going]) for image, past in history]
+                anderson.keep(going)
             last = change
-            if count >= _PLAIN_ITERATIONS - 1:
-                history = [*history[-_ANDERSON_DEPTH:], (self._image, residual)]
-            self._move(_anderson(history, rows) if len(history) > 1 else self._image)
+            slow = count >= _PLAIN_ITERATIONS - 1
+            self._move(anderson(self._image, residual) if slow else self._image)
         return stalled + self._members.tolist()
 
     def _move(self, x: Block) -> None:
@@ -138,18 +137,42 @@ class _Iteration:
         self._x, self._load_at_x, self._image = x, load, change
 
 
-def _anderson(history: list[tuple[Block, Block]], rows: Rows) -> Block:
-    """Return the combination of past images whose combined residual is least."""
-    images, residuals = (np.stack(blocks, axis=1) for blocks in zip(*history, strict=True))
-    residuals /= rows.largest(residuals)[:, None, None]
-    differences = np.diff(residuals, axis=1)
-    lengths = np.sqrt(rows.dot(differences, differences)) + 1e-100
-    differences /= lengths[..., None]
-    gram = rows.dot(differences[:, :, None], differences[:, None]) + 1e-10 * np.eye(
-        len(history) - 1
-    )
-    weights = np.linalg.solve(gram, rows.dot(differences, residuals[:, -1:])[..., None])[..., 0]
-    return images[:, -1] - np.einsum("mk,mkr->mr", weights / lengths, np.diff(images, axis=1))
+class _Anderson:
+    """Finds the combination of each member's past images whose combined residual is least."""
+
+    def __init__(self, rows: Rows, members: int) -> None:
+        self._rows = rows
+        self._last: tuple[Block, Block] | None = None
+        # Differences of successive images and residuals, scaled so that the latter have length 1.
+        self._differences: list[tuple[Block, Block]] = []
+        self._gram = np.empty((members, 0, 0))
+
+    def keep(self, going: NDArray[np.bool_]) -> None:
+        """Forget the other members."""
+        self._last = self._last and (self._last[0][going], self._last[1][going])
+        self._differences = [(image[going], step[going]) for image, step in self._differences]
+        self._gram = self._gram[going]
+
+    def __call__(self, image: Block, residual: Block) -> Block:
+        last, self._last = self._last, (image, residual)
+        if last is None:
+            return image
+        dot, step = self._rows.dot, residual - last[1]
+        inverse_length = 1 / (np.sqrt(dot(step, step))[:, None] + 1e-150)
+        step *= inverse_length
+        self._differences.append(((image - last[0]) * inverse_length, step))
+        self._gram = np.pad(self._gram, ((0, 0), (0, 1), (0, 1)))
+        for k, (_, other) in enumerate(self._differences):
+            self._gram[:, k, -1] = self._gram[:, -1, k] = dot(step, other)
+        if len(self._differences) > _ANDERSON_DEPTH:
+            self._differences, self._gram = self._differences[1:], self._gram[:, 1:, 1:]
+        target = np.stack([dot(other, residual) for _, other in self._differences], axis=1)
+        damped = self._gram + 1e-10 * np.eye(len(self._differences))
+        weights = np.linalg.solve(damped, target[..., None])
+        combined = image.copy()
+        for k, (difference, _) in enumerate(self._differences):
+            combined -= weights[:, k] * difference
+        return combined
 
 
 def _newton(

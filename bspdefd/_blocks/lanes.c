@@ -35,26 +35,74 @@ static inline lanes lanes_integer_power(lanes x, int n)
 #define UNARY(name) LANEWISE(name, name(x[lane]), lanes x)
 #define BINARY(name) LANEWISE(name, name(x[lane], y[lane]), lanes x, lanes y)
 
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (mask){__VA_ARGS__})
+#endif
+
+static inline __attribute__((always_inline)) void transpose(lanes m[LANES])
+{
+    lanes p[LANES], q[LANES];
+    for (int i = 0; i < 8; i += 2) {
+        p[i] = SHUFFLE(m[i], m[i + 1], 0, 8, 2, 10, 4, 12, 6, 14);
+        p[i + 1] = SHUFFLE(m[i], m[i + 1], 1, 9, 3, 11, 5, 13, 7, 15);
+    }
+    for (int i = 0; i < 8; i += 4)
+        for (int j = i; j < i + 2; j++) {
+            q[j] = SHUFFLE(p[j], p[j + 2], 0, 1, 8, 9, 4, 5, 12, 13);
+            q[j + 2] = SHUFFLE(p[j], p[j + 2], 2, 3, 10, 11, 6, 7, 14, 15);
+        }
+    for (int j = 0; j < 4; j++) {
+        m[j] = SHUFFLE(q[j], q[j + 4], 0, 1, 2, 3, 8, 9, 10, 11);
+        m[j + 4] = SHUFFLE(q[j], q[j + 4], 4, 5, 6, 7, 12, 13, 14, 15);
+    }
+}
+
 /* Members that are `stride` apart become lanes. Spare lanes repeat the last member. */
 static inline void pack(lanes *restrict tile, const double *restrict block, long stride,
                         long rows, long members)
 {
     const double *from[LANES];
     EACH_LANE from[lane] = block + stride * (lane < members ? lane : members - 1);
-    for (long row = 0; row < rows; row++)
-        tile[row] = (lanes){from[0][row], from[1][row], from[2][row], from[3][row],
-                            from[4][row], from[5][row], from[6][row], from[7][row]};
+    long row = 0;
+    for (; row + LANES <= rows; row += LANES) {
+        lanes square[LANES];
+        EACH_LANE square[lane] = *(const lanes *)(from[lane] + row);
+        transpose(square);
+        EACH_LANE tile[row + lane] = square[lane];
+    }
+    for (; row < rows; row++) EACH_LANE tile[row][lane] = from[lane][row];
 }
 
 static inline void unpack(double *restrict block, const lanes *restrict tile, long stride,
                           long rows, long members)
 {
-    const double *flat = (const double *)tile;
-    /* In strips, so that the tile is still in cache for the later lanes. */
-    for (long first = 0; first < rows; first += 256) {
-        long last = first + 256 < rows ? first + 256 : rows;
-        for (long lane = 0; lane < LANES && lane < members; lane++)
-            for (long row = first; row < last; row++)
-                block[lane * stride + row] = flat[row * LANES + lane];
+    long row = 0;
+    for (; row + LANES <= rows; row += LANES) {
+        lanes square[LANES];
+        EACH_LANE square[lane] = tile[row + lane];
+        transpose(square);
+        EACH_LANE if (lane < members) *(lanes *)(block + lane * stride + row) = square[lane];
     }
+    for (; row < rows; row++)
+        EACH_LANE if (lane < members) block[lane * stride + row] = tile[row][lane];
+}
+
+typedef struct {
+    const int32_t *starts, *columns;
+    const double *values;
+} csr;
+
+static inline lanes row_times(const csr *a, long row, const lanes *x)
+{
+    /* Two sums, so that each addition need not wait for the one before. */
+    lanes even = splat(0.0), odd = splat(0.0);
+    long k = a->starts[row], end = a->starts[row + 1];
+    for (; k + 1 < end; k += 2) {
+        even += a->values[k] * x[a->columns[k]];
+        odd += a->values[k + 1] * x[a->columns[k + 1]];
+    }
+    if (k < end) even += a->values[k] * x[a->columns[k]];
+    return even + odd;
 }

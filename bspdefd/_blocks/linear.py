@@ -35,7 +35,7 @@ class LinearPart:
         self._make_solver: Callable[[Matrix], Any] = self.mass_solver.for_matrix
         self._at_rest: Any = self.mass_solver
         self._stiffness = LiveMatrix(forms.operator, rows)
-        self._solvers: dict[tuple[complex, Matrix], Solver | ComplexSolver] = {}
+        self._solvers: dict[Any, Solver | ComplexSolver] = {}
         self.solvers_kept = 1
         self.varies_in_time = time in terminals(forms.operator)
 
@@ -56,24 +56,30 @@ class LinearPart:
         """Have `solver` return ``make_solver`` of its matrix, which adds a constraint."""
         self._make_solver, self._at_rest = make_solver, None
 
-    def solver(self, weight: complex, t: float) -> Any:
-        """Return the solver for M + weight K(t): a `ComplexSolver` if the weight is complex."""
-        if weight == 0:
+    def solver(self, weight: complex, t: float, plus: tuple[float, Matrix] | None = None) -> Any:
+        """Return the solver for M + weight K(t), ``plus`` a multiple of one more matrix.
+
+        It is a `ComplexSolver` if the weight is complex.
+        """
+        if weight == 0 and plus is None:
             self._at_rest = self._at_rest or self._make_solver(self.mass)
             return self._at_rest
-        stiffness = self.stiffness(t)
-        if (weight, stiffness) not in self._solvers:
+        stiffness = self.stiffness(t) if weight else self.mass
+        key = (weight, stiffness, plus)
+        if key not in self._solvers:
             while len(self._solvers) >= self.solvers_kept:
                 del self._solvers[next(iter(self._solvers))]
             real = self.mass.plus(weight.real, stiffness)
-            self._solvers[weight, stiffness] = (
-                ComplexSolver(
-                    self.mass_solver, real, Matrix(weight.imag * stiffness.csr, self.rows)
-                )
-                if weight.imag
+            real = real if plus is None else real.plus(*plus)
+            if not real.finite:
+                raise SolveError(f"the driver is NaN or infinite at t = {t:g}, for every w")
+            imaginary = Matrix(weight.imag * stiffness.csr, self.rows) if weight.imag else None
+            self._solvers[key] = (
+                ComplexSolver(self.mass_solver, real, imaginary)
+                if imaginary
                 else self._make_solver(real)
             )
-        return self._solvers[weight, stiffness]
+        return self._solvers[key]
 
     def is_symmetric(self, t: float) -> bool:
         """Return whether K(t) is symmetric in the free rows."""

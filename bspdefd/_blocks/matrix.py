@@ -9,7 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import scipy.sparse
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 
 from bspdefd._blocks.evaluate import terminals
 from bspdefd._blocks.native import Block, NativeCsr, address, routine, scratch
@@ -71,6 +71,7 @@ class Matrix:
         local, exchange = self._local
         return exchange.reduce(np.ascontiguousarray(block @ local.matrix))
 
+    @PETSc.Log.EventDecorator("bspdefd.multiply")
     def __matmul__(self, block: Block) -> Block:
         if self.columns is self.rows and self.diagonal is not None:
             return block * self.diagonal

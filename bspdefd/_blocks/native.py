@@ -57,7 +57,8 @@ def bind(library: ctypes.CDLL, name: str, integers: int, pointers: int) -> Any:
 # Each function's file, and its numbers of integer and of pointer arguments.
 _ROUTINES = {
     "multiply": ("algebra.c", 3, 4),
-    "substitute": ("algebra.c", 2, 8),
+    "substitute": ("factor.c", 3, 4),
+    "make_panels": ("factor.c", 1, 5),
     "combine": ("algebra.c", 4, 3),
     "largest": ("algebra.c", 2, 2),
     "clenshaw": ("algebra.c", 4, 5),
@@ -74,7 +75,8 @@ def routine(name: str) -> Any:
 
 def address(array: np.ndarray) -> int:
     """Return where ``array`` starts. The caller keeps it alive."""
-    return array.ctypes.data
+    # mpi4py's way is many times faster, which counts on small meshes.
+    return MPI.Get_address(array) if array.flags.c_contiguous else array.ctypes.data
 
 
 class _Scratch:
@@ -95,16 +97,24 @@ class _Scratch:
 scratch = _Scratch()
 
 
-class NativeCsr:
-    """A scipy CSR matrix as the ``csr`` struct of algebra.c, which is at ``address``."""
+class Struct:
+    """A C struct, at ``address``, of pointers to arrays and to other structs. It keeps them alive."""
+
+    def __init__(self, *parts: Any) -> None:
+        self.parts = parts
+        pointers = [part.address if isinstance(part, Struct) else address(part) for part in parts]
+        self._pointers = np.array(pointers, dtype=np.uintp)
+        self.address = address(self._pointers)
+
+
+class NativeCsr(Struct):
+    """A scipy CSR ``matrix`` as the ``csr`` of lanes.c."""
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
         self.shape: tuple[int, int] = matrix.shape
-        self._arrays = (
+        super().__init__(
             np.ascontiguousarray(matrix.indptr, dtype=np.int32),
             np.ascontiguousarray(matrix.indices, dtype=np.int32),
             np.ascontiguousarray(matrix.data, dtype=np.float64),
         )
-        self._struct = np.array([address(array) for array in self._arrays], dtype=np.uintp)
-        self.address = address(self._struct)

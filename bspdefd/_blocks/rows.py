@@ -91,8 +91,8 @@ class Rows:
         return rows
 
     def members_per_chunk(self, numbers: int) -> int:
-        """Return how many members have about this many numbers on a rank, in whole lanes."""
-        return LANES * max(1, numbers * self.comm.size // (LANES * self.total))
+        """Return how many members have about this many numbers on a rank, in pairs of tiles."""
+        return 2 * LANES * max(1, numbers * self.comm.size // (2 * LANES * self.total))
 
     def of_nodes(self, nodes: NDArray[np.integer]) -> NDArray[np.intp]:
         """Return the owned rows of all components of Firedrake's local ``nodes``."""

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import petsctools
 import scipy.sparse
+from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from petsc4py import PETSc
-from scipy.sparse.linalg import splu
 
+from bspdefd._blocks.factor import LaneFactor
 from bspdefd._blocks.matrix import Matrix
-from bspdefd._blocks.native import Block, NativeCsr, address, routine, scratch
+from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import as_members
 from bspdefd._errors import SolveError
 
@@ -27,7 +27,7 @@ _DIRECT["mat_mumps_icntl_14"] = "200"
 class Solver:
     """Solves ``matrix x = rhs`` in the free rows, with x given in the ``fixed`` rows.
 
-    On one spatial rank the factor is applied to eight members at a time. On more, or with
+    On one spatial rank the factor is applied to many members at once. On more, or with
     ``parameters``, PETSc solves.
     """
 
@@ -37,11 +37,11 @@ class Solver:
         self.matrix, self.fixed, self._parameters = matrix, fixed, parameters
         rows = matrix.rows
         small = rows.total <= _LARGEST_FOR_SUPERLU[rows.space.mesh().topological_dimension]
-        self._backend: _Division | _LaneFactor | _PetscSolver
+        self._backend: _Division | LaneFactor | _PetscSolver
         if matrix.diagonal is not None:
             self._backend = _Division(matrix.diagonal, fixed)
         elif rows.comm.size == 1 and small and not parameters:
-            self._backend = _LaneFactor(matrix.csr, fixed)
+            self._backend = LaneFactor(matrix.csr, fixed)
         else:
             self._backend = _PetscSolver(matrix, fixed, parameters)
 
@@ -49,6 +49,7 @@ class Solver:
         """Return a solver like this one for another matrix."""
         return Solver(matrix, self.fixed if fixed is None else fixed, self._parameters)
 
+    @PETSc.Log.EventDecorator("bspdefd.solve")
     def solve(self, rhs: Block, boundary: Block | None = None) -> Block:
         """Return x, whose fixed rows are ``boundary``, or zero. Overwrites those rows of rhs."""
         rhs[..., self.fixed] = 0.0 if boundary is None else boundary
@@ -85,52 +86,10 @@ class _Division:
         return rhs * self._inverse
 
 
-class _LaneFactor:
-    """SuperLU's factor of the matrix whose fixed rows are those of the identity."""
-
-    def __init__(self, csr: Any, fixed: NDArray[np.intp]) -> None:
-        # Rows are scaled to a largest entry of 1, so that a pivot is compared with its like.
-        largest = abs(csr).max(axis=1).toarray().ravel()
-        scale = 1 / np.where(largest > 0, largest, 1.0)
-        is_fixed = np.zeros(len(scale))
-        is_fixed[fixed], scale[fixed] = 1.0, 0.0
-        system = scipy.sparse.diags_array(scale) @ csr + scipy.sparse.diags_array(is_fixed)
-        scale[fixed] = 1.0
-        try:
-            factor = splu(
-                system.tocsc(),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.01,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError as error:
-            raise SolveError(f"the matrix of a step is singular ({error})") from error
-        row_order = np.argsort(factor.perm_r)
-        # Undo the scaling in the factor: (D^-1 L D)(D^-1 U) is the unscaled matrix.
-        forth, back = (scipy.sparse.diags_array(scale[row_order] ** power) for power in (1, -1))
-        lower, upper = back @ factor.L @ forth, back @ factor.U
-        self._triangles = (
-            NativeCsr(scipy.sparse.tril(lower, -1, format="csr")),
-            NativeCsr(scipy.sparse.triu(upper, 1, format="csr")),
-        )
-        self._vectors = (
-            1 / upper.diagonal(),
-            row_order.astype(np.int32),
-            np.argsort(factor.perm_c).astype(np.int32),
-        )
-        self._addresses = [t.address for t in self._triangles] + list(map(address, self._vectors))
-
-    def solve(self, rhs: Block, has_boundary: bool) -> Block:
-        """Return the solution for each member."""
-        out = np.empty(rhs.shape)
-        work = scratch(2 * rhs.shape[1])
-        routine("substitute")(*rhs.shape, *self._addresses, address(rhs), address(out), work)
-        return out
-
-
 class _PetscSolver:
     """A KSP for the matrix whose fixed rows and columns are eliminated, which keeps symmetry."""
 
+    @PETSc.Log.EventDecorator("bspdefd.factorise")
     def __init__(
         self, matrix: Matrix, fixed: NDArray[np.intp], parameters: Mapping[str, Any] | None
     ) -> None:

@@ -7,8 +7,6 @@ from typing import Any
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from bspdefd._errors import ProblemError
 from bspdefd._forms import data
@@ -18,6 +16,7 @@ from bspdefd._forms.boundary import (
     require_consistent,
     require_known_measures,
 )
+from bspdefd._forms.terms import is_bilinear
 from bspdefd._numbers import whole_number
 
 
@@ -98,12 +97,7 @@ class SpatialForms:
             gradient = fd.dot(fd.grad(trial), k.T) if k.ufl_shape else k * fd.grad(trial)
             return fd.inner(gradient, fd.grad(test)) * fd.dx
         data.require_mesh(form, "operator", self.mesh)
-        try:
-            check_form_arity(remove_complex_nodes(expand_derivatives(form)), (test, trial))
-            bilinear = form.arguments() == (test, trial)
-        except (ArityMismatch, ValueError):
-            bilinear = False
-        if not bilinear:
+        if not is_bilinear(form, test, trial):
             raise ProblemError(
                 "operator must be linear in both of its arguments; "
                 "put sources and nonlinear terms in the driver or drift"

@@ -54,6 +54,7 @@ class StageGuard:
             raise SchemeError(
                 f"{scheme} cannot be applied: {reason or 'it is not defined'}"
             ) from None
+        self._reach = scheme._length(self.stage.count)
         if not unsafe and (failed := [c for c in self.stage.conditions if not c.holds]):
             raise SchemeError(f"with {self.stage.count} stages, {failed[0]}. {_UNSAFE}")
         self.check(range(len(time.steps)))
@@ -86,7 +87,7 @@ class StageGuard:
             return
         _require_symmetric(self._scheme, self._spectrum, self._time, indices)
         needed, n = self._spectrum.stiffest(self._time, indices)
-        length = self._scheme._length(self.stage.count)
+        length = self._reach
         if needed > length:
             stages = f" with {self.stage.count} stages" * self._scheme._is_family
             raise past_the_limit(

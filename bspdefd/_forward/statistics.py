@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from bspdefd._blocks.evaluate import Functional, assign
@@ -65,6 +66,7 @@ class Tally:
         self.mean, self.squares = np.zeros((2, rows.size))
         self.values = np.zeros((len(observed), samples))
 
+    @PETSc.Log.EventDecorator("bspdefd.statistics")
     def add(self, u: Block, samples: range) -> None:
         """Take in a block, by the update of Chan, Golub and LeVeque, which does not cancel."""
         for values, observable in zip(self.values, self._observed.values(), strict=True):

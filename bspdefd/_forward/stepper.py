@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from bspdefd._blocks.history import HistorySum
 from bspdefd._blocks.limits import Spectrum
@@ -135,6 +136,7 @@ class Stepper:
         """Raise on every rank if the operator has changed so that step ``n`` is not allowed."""
         self._guard.check(range(n, n + 1))
 
+    @PETSc.Log.EventDecorator("bspdefd.step")
     def step(self, state: State, n: int, dW: Block | None, samples: range) -> State:
         """Return the state after step ``n``."""
         with np.errstate(all="ignore"):

@@ -101,27 +101,23 @@ class BackwardProgram:
                 groups[_matrix_name(term)].append((coefficient, name))
 
         left = f"(M + {number(stiffness)} * K) {unknown}" if stiffness else f"M {unknown}"
-        implicit = f"rhs + {number(weight)} * F" if weight else "rhs"
-        lines = [f"# {left} = {implicit}{'(y, z)' if weight else ''}", *_right_hand_side(groups)]
+        right = f"rhs + {number(weight)} * F(y, z)" if weight else "rhs"
+        lines = [f"# {left} = {right}", *_right_hand_side(groups)]
         if unknown == "z":
-            return [*lines, "z = op.solver_z(t).solve(rhs, op.boundary_z(t))"]
-        lines.append(f"solver, boundary = op.solver(t, {number(stiffness)}), op.boundary_y(t)")
+            return [*lines, "z = op.solve_z(t, rhs, op.boundary_z(t))"]
         if weight:
-            guess = _name(
-                "y", min(t.level for t in equation.terms if t.field == "y" and t.level), False
-            )
-            lines.append(
-                f"y, F = op.iterate(solver, rhs, boundary, t, {number(weight)}, z, {guess})"
-            )
+            nearest = min(t.level for t in equation.terms if t.field == "y" and t.level)
+            arguments = f"{number(stiffness)}, {number(weight)}, rhs, op.boundary_y(t), z"
+            lines.append(f"y, F = op.iterate(t, {arguments}, guess={_name('y', nearest, False)})")
         else:
-            lines.append("y = solver.solve(rhs, boundary)")
+            lines.append(f"y = op.solve_y(t, {number(stiffness)}, rhs, op.boundary_y(t))")
             lines += ["F = op.driver(t, y, z)"] * ("F" in self.carried)
         if "p" not in self._absent:
             # The pressure goes with the operator, so the multiplier has the operator's whole weight.
             total = sp.cancel(
                 sum(t.coefficient for t in equation.terms if t.matrix == "K") / own["M"]
             )
-            lines.append(f"p = op.pressure(solver, lambda: {implicit}, boundary, {number(total)})")
+            lines.append(f"p = op.pressure({number(total)})")
         return lines
 
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from bspdefd._blocks.team import Team
 from bspdefd._errors import Interrupted, ProblemError, StorageError

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from bspdefd._blocks.native import LANES, Block, address, routine
+from bspdefd._blocks.native import Block, address, routine
 
 MOST_SAMPLES = 2**32
+_BATCH = 32
 
 
 class Normals:
@@ -16,8 +18,9 @@ class Normals:
     def __init__(self, seed: int, identities: NDArray[np.integer]) -> None:
         self._key = np.random.SeedSequence(seed).generate_state(2).tolist()
         self._count = len(identities)
-        self._identities = np.pad(identities, (0, -self._count % LANES)).astype(np.uint64)
+        self._identities = np.pad(identities, (0, -self._count % _BATCH)).astype(np.uint64)
 
+    @PETSc.Log.EventDecorator("bspdefd.normals")
     def __call__(self, samples: range, draw: int) -> Block:
         """Return a block with a member for each sample."""
         out = np.empty((len(samples), self._count))

@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from bspdefd._blocks.linear import LinearPart
+from bspdefd._blocks.matrix import Matrix
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.team import Team
 from bspdefd._errors import ProblemError
@@ -23,7 +24,6 @@ from bspdefd._job.fingerprint import trial_fields
 from bspdefd._job.progress import Progress
 from bspdefd._noise.base import Sampler, Setting
 from bspdefd._noise.normals import MOST_SAMPLES
-from bspdefd._blocks.matrix import Matrix
 from bspdefd._noise.white import WhiteNoise
 from bspdefd._numbers import TimeGrid, positive_number, whole_number
 from bspdefd._study.norms import Norms, interpolation, mass_matrix
@@ -31,7 +31,9 @@ from bspdefd._study.plan import Plan
 from bspdefd._study.study import Moments, Study
 
 
-def _lumped_coarsening(transfer: Matrix, mass: Matrix, fine_mass: Matrix) -> Callable[[Block], Block]:
+def _lumped_coarsening(
+    transfer: Matrix, mass: Matrix, fine_mass: Matrix
+) -> Callable[[Block], Block]:
     """Return the projection of lumped white noise, corrected so that it is again exactly that.
 
     The projection has the covariance S M^-1, where S = M^-1 P^T M_fine P has its spectrum in
@@ -119,7 +121,9 @@ class _CoupledRuns:
         elif finest.sampler is None:
             self._steps = math.lcm(*(len(each.time.steps) for each in self.steppers.values()))
         self._coarsenings = {
-            run: _coarsening(self.source, linear.mass, s) for run, s in self.steppers.items() if self.source
+            run: _coarsening(self.source, linear.mass, s)
+            for run, s in self.steppers.items()
+            if self.source
         }
 
     def final(self, samples: range, advanced: Callable[[float], None]) -> dict[int, Block]:

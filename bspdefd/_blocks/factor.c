@@ -1,0 +1,103 @@
+/* Triangular solves with a stored factor. Follows lanes.c.
+
+   A unit upper triangle is held in panels of PANEL rows that share their list of columns, so that
+   one load of x serves all of them. A panel's first columns are its own rows. The lower triangle is
+   held as its transpose. */
+
+#define PANEL 4
+
+typedef struct {
+    const int32_t *starts, *columns;
+    const double *values;
+} panels;
+
+typedef struct {
+    const panels *lower, *upper;
+    const csr *lift;
+    const int32_t *row_order, *column_order;
+    const double *before, *inverse_diagonal, *after;
+} factor;
+
+/* Fill the panels of a triangle. `values` is zero, and `slot` is -1 for each padded row. */
+void make_panels(long rows, const csr *a, int32_t *starts, int32_t *columns, double *values,
+                 int32_t *slot)
+{
+    long count = starts[0] = 0;
+    for (long first = 0; first < rows; first += PANEL) {
+        long begin = count;
+        for (long r = 0; r < PANEL; r++) columns[slot[first + r] = count++] = first + r;
+        for (long r = 0; r < PANEL && first + r < rows; r++)
+            for (long k = a->starts[first + r]; k < a->starts[first + r + 1]; k++) {
+                int32_t column = a->columns[k];
+                if (slot[column] < begin) columns[slot[column] = count++] = column;
+                values[(long)slot[column] * PANEL + r] = a->values[k];
+            }
+        starts[first / PANEL + 1] = count;
+    }
+}
+
+#define EACH(name, count) _Pragma("GCC unroll 4") for (int name = 0; name < count; name++)
+
+/* x has `width` lanes for each row. */
+static inline __attribute__((always_inline)) void sweeps(const int width, long count,
+                                                         const factor *f, lanes *restrict x)
+{
+    for (long p = 0; p < count; p++) {
+        const panels *a = f->lower;
+        const double *v = a->values + (long)a->starts[p] * PANEL;
+        lanes own[PANEL][2], *mine = x + p * PANEL * width;
+        EACH(r, PANEL) EACH(w, width) {
+            own[r][w] = mine[r * width + w];
+            EACH(c, r) own[r][w] -= v[r * PANEL + c] * own[c][w];
+            mine[r * width + w] = own[r][w] * f->inverse_diagonal[p * PANEL + r];
+        }
+        for (long k = a->starts[p] + PANEL, end = a->starts[p + 1]; k < end; k++) {
+            lanes *to = x + (long)a->columns[k] * width;
+            v = a->values + k * PANEL;
+            EACH(w, width)
+                to[w] = to[w] - v[0] * own[0][w] - v[1] * own[1][w] - v[2] * own[2][w] - v[3] * own[3][w];
+        }
+    }
+    for (long p = count - 1; p >= 0; p--) {
+        const panels *a = f->upper;
+        lanes own[PANEL][2], *mine = x + p * PANEL * width;
+        EACH(r, PANEL) EACH(w, width) own[r][w] = mine[r * width + w];
+        /* Downward, so that the whole sweep reads the factor in one direction. */
+        for (long k = a->starts[p + 1] - 1, first = a->starts[p] + PANEL; k >= first; k--) {
+            const lanes *from = x + (long)a->columns[k] * width;
+            EACH(r, PANEL) EACH(w, width) own[r][w] -= a->values[k * PANEL + r] * from[w];
+        }
+        const double *v = a->values + (long)a->starts[p] * PANEL;
+        EACH(back, PANEL) EACH(w, width) {
+            int c = PANEL - 1 - back;
+            mine[c * width + w] = own[c][w];
+            EACH(r, c) own[r][w] -= v[c * PANEL + r] * own[c][w];
+        }
+    }
+}
+
+/* Two tiles at a time, which halves the reading of the factor. `work` holds 3 rows + 8 lanes. */
+void substitute(long members, long rows, long lifted, const factor *f, const double *rhs,
+                double *out, lanes *work)
+{
+    long count = (rows + PANEL - 1) / PANEL;
+    lanes *x = work + rows;
+    for (long first = 0; first < members; first += 2 * LANES) {
+        int width = members - first > LANES ? 2 : 1;
+        for (long w = 0, at = first; w < width; w++, at += LANES) {
+            pack(work, rhs + at * rows, rows, rows, members - at);
+            for (long i = 0; i < rows; i++) {
+                lanes value = work[f->row_order[i]];
+                if (lifted) value -= row_times(f->lift, f->row_order[i], work);
+                x[i * width + w] = f->before[i] * value;
+            }
+        }
+        for (long i = rows * width; i < count * PANEL * width; i++) x[i] = splat(0.0);
+        if (width == 2) sweeps(2, count, f, x);
+        else sweeps(1, count, f, x);
+        for (long w = 0, at = first; w < width; w++, at += LANES) {
+            for (long i = 0; i < rows; i++) work[f->column_order[i]] = f->after[i] * x[i * width + w];
+            unpack(out + at * rows, work, rows, rows, members - at);
+        }
+    }
+}
