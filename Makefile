@@ -2,6 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+export MPLBACKEND := agg
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 # Open MPI otherwise refuses to run in a container as root, or with more ranks than cores.
@@ -19,7 +20,7 @@ setup:
 	@$(PYTHON) -m bspdefd._install
 
 test: setup
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: setup
 	$(BIN)/ruff check .

@@ -125,8 +125,8 @@ def __getattr__(name: str) -> object:
         if error.name not in ("firedrake", "mpi4py", "petsc4py", "ufl"):
             raise
         raise ModuleNotFoundError(
-            f"bspdefd.{name} needs Firedrake: run `make setup` in a checkout of bspdefd, "
-            "or follow https://www.firedrakeproject.org/install.html",
+            "solving needs Firedrake, which this Python cannot import. Run "
+            "`bspdefd install-firedrake` (15 to 25 minutes, once), or `make setup` in a checkout",
             name=error.name,
         ) from error
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 
-def new_figure(columns: int = 1, rows: int = 1) -> tuple[Any, Any]:
+def new_figure(columns: int = 1, rows: int = 1, projection: str | None = None) -> tuple[Any, Any]:
     """Return a figure and its axes."""
     from matplotlib import pyplot
 
     size = (7.0, 4.2) if columns * rows == 1 else (4.6 * columns, 4.0 * rows)
-    return pyplot.subplots(rows, columns, figsize=size, layout="constrained")
+    return pyplot.subplots(
+        rows, columns, figsize=size, layout="constrained", subplot_kw={"projection": projection}
+    )
 
 
 def finished(figure: Any, file: Any) -> Any:

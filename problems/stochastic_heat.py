@@ -13,13 +13,14 @@ def problem(
     comm: Any = fd.COMM_WORLD,
     multiplicative: bool = False,
     lumped: bool = True,
+    T: float = 0.1,
 ) -> bs.ForwardProblem:
     """Return the problem on (0, 1). The lumped mass gives the paper's finite differences."""
     mesh = fd.UnitIntervalMesh(cells, comm=comm)
     (x,) = fd.SpatialCoordinate(mesh)
     return bs.ForwardProblem(
         fd.FunctionSpace(mesh, "CG", degree),
-        T=0.1,
+        T=T,
         drift=lambda t, u: -u - fd.sin(u),
         diffusion=(lambda t, u: u) if multiplicative else 1,
         noise=bs.WhiteNoise(),

@@ -31,7 +31,9 @@ def table(number: int, example: Any, ensemble: Any) -> bool:
 
     def errors(level: int, divergence_free_z: bool) -> dict[str, float]:
         cells, T, steps = (128, 1.0, level) if in_time else (level, 1e-3, 1000)
-        problem = example.problem(cells, comm=ensemble.comm, T=T, divergence_free_z=divergence_free_z)
+        problem = example.problem(
+            cells, comm=ensemble.comm, T=T, divergence_free_z=divergence_free_z
+        )
         return dict(bs.solve(problem, scheme, steps, ensemble=ensemble).errors())
 
     velocities = Table(f"Stokes, Table {number}: u and z, in the paper's form", label, VELOCITIES)

@@ -2,4 +2,6 @@
 
 from benchmarks.suite import run_suite
 
-run_suite("benchmarks.speed", ["backward"])
+run_suite(
+    "benchmarks.speed", ["backward", "stokes", "forward", "fractional", "py_pde", "scale", "model"]
+)

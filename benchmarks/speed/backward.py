@@ -106,13 +106,13 @@ def main() -> bool:
     """Time the paper's two examples."""
     line, square = sine_wave.problem(), logistic_front.problem()
     met = [
-        case("backward 1D, P2, 160 cells, 256 steps", line, sine_wave_data, 256, {False: 50}),
+        case("backward 1D, P2, 160 cells, 256 steps", line, sine_wave_data, 256, {False: 200}),
         case(
             "backward 2D, P2, 64 x 64, 10 steps",
             square,
             logistic_front_data,
             10,
-            {False: 8, True: 1},
+            {False: 25, True: 8},
         ),
     ]
     return all(met)

@@ -43,3 +43,13 @@ def compare(case: str, ours: float, baseline: float, target: float, note: str = 
         f"{baseline / ours:7.1f}x  (target {target:g}x: {'met' if met else 'MISSED'})  {note}"
     )
     return met
+
+
+def growth(case: str, small: float, large: float, most: float) -> bool:
+    """Print how much a cost grows beside the most that it may, and return whether that holds."""
+    met = large / small <= most
+    verdict = "met" if met else "MISSED"
+    say(
+        f"{case:<46} {small:.3g} to {large:.3g}  {large / small:.2f}x  (at most {most:g}x: {verdict})"
+    )
+    return met

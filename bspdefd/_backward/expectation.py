@@ -28,7 +28,7 @@ def _within(inner: Box, outer: Box) -> tuple[slice, ...]:
     )
 
 
-class _LatticeTransition:
+class LatticeTransition:
     """One lattice's matrices, and the boxes that this member sends and receives."""
 
     def __init__(
@@ -57,7 +57,7 @@ class Transition:
     def __init__(self, team: Team, source: Nodes, target: Nodes, dt: float, steps: int) -> None:
         self.team, self.source, self.target = team, source, target
         self.parts = [
-            _LatticeTransition(source, target, lattice, dt, steps, team.rank)
+            LatticeTransition(source, target, lattice, dt, steps, team.rank)
             for lattice in range(len(source.lattices))
         ]
 

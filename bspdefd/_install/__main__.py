@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 from .build import InstallError
-from .checkout import set_up
+from .environment import set_up
 
 if sys.version_info < (3, 11):  # noqa: UP036 (this runs before pip can enforce the version)
     sys.exit("bspdefd needs Python 3.11 or later: try `make setup PYTHON=python3.11`")

@@ -9,6 +9,8 @@ import numpy as np
 import sympy as sp
 from flint import arb, ctx
 
+from bspdefd._errors import SchemeError
+from bspdefd._symbolic.amplification import level_weights, mu
 from bspdefd._figures import finished, new_figure
 from bspdefd._symbolic.evaluation import BallFunction, Undecided, at_stage
 from bspdefd._symbolic.report import Witness
@@ -68,6 +70,28 @@ def stability_functions(report: Any, file: Any, stages: int | None) -> Any:
     axes.set(
         xlim=(-reach, 0), ylim=(-1.25, 1.25), xlabel="z", title=f"Stability functions: {title}"
     )
+    return finished(figure, file)
+
+
+def amplification_factors(report: Any, file: Any) -> Any:
+    """Draw the factors of a one-step backward scheme against dt λ."""
+    if report.scheme._free_symbols():
+        raise SchemeError("a scheme with free symbols cannot be drawn")
+    figure, axes = new_figure()
+    points = np.geomspace(1e-2, 1e3, 400)
+    for equation in reversed(report.scheme._step()):
+        now, later = (
+            sp.lambdify(mu, weight)(points) + 0 * points for weight in level_weights(equation)
+        )
+        with np.errstate(all="ignore"):
+            axes.plot(points, -later / now, label=equation.unknown)
+    axes.axhspan(-1, 1, color="0.93")
+    if 0 < report.step_limit < sp.oo:
+        axes.axvline(float(report.step_limit), color="red", linestyle="--", label="step limit")
+    axes.set(
+        xscale="log", xlim=points[[0, -1]], ylim=(-1.6, 1.6), xlabel="dt λ", ylabel="amplification"
+    )
+    axes.set_title(f"One step of an eigenmode: {report._summary()}")
     return finished(figure, file)
 
 

@@ -127,6 +127,28 @@ class Report:
         table = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         return "\n".join([f"{self.scheme}: {self._summary()}", *table])
 
+    def as_dict(self) -> dict[str, Any]:
+        """Return the report as what JSON can hold."""
+        conditions = [
+            {
+                "name": c.name,
+                "statement": c.statement,
+                "verdict": c.verdict,
+                "witness": None if c.witness is None else str(c.witness),
+                "required": c.required,
+            }
+            for c in self.conditions
+        ]
+        limit = None if self.step_limit is None else str(self.step_limit)
+        summary = {"ok": self.ok, "order": self.order, "step_limit": limit}
+        return {"declaration": repr(self.scheme), **summary, "conditions": conditions}
+
+    def plot(self, file: Any = None) -> Any:
+        """Draw how a step amplifies each eigenmode, save it as ``file``, and return the figure."""
+        from bspdefd._symbolic.plots import amplification_factors
+
+        return amplification_factors(self, file)
+
     def latex(self) -> str:
         """Return the report as a LaTeX array, for use in math mode."""
         rows = [" & ".join(map(_latex_text, row)) + r" \\" for row in self._rows()]

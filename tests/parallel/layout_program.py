@@ -6,6 +6,9 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from benchmarks.speed.model import traffic
+from bspdefd.problems import cubic_flow, stochastic_heat
+from bspdefd.schemes import bdf2, exponential_euler, sk_rock
 from bspdefd.schemes.theta_set3 import scheme
 
 import bspdefd as bs
@@ -18,7 +21,7 @@ def by_position(function):
     mesh = function.function_space().mesh()
     points = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(mesh.coordinates)
     x, values = (np.concatenate(comm.allgather(f.dat.data_ro)) for f in (points, function))
-    return values[np.lexsort(x.round(9).T)]
+    return values[np.lexsort(x.reshape(len(x), -1).round(9).T)]
 
 
 def square(cells=4, **options):
@@ -44,6 +47,69 @@ def solve(stated, steps=(0, 0.1, 0.3, 0.5), **options):
     return by_position(solution.y), by_position(solution.z)
 
 
+def stokes():
+    stated = cubic_flow.problem(4, comm=comm)
+    file = Path(sys.argv[2], "flow.h5")
+    bs.solve(stated, bdf2.scheme, 3, ensemble=ensemble, history=file)
+    fields = bs.open_history(file, cubic_flow.problem(4, comm=comm)).at(0.4, 0.3)
+    pressure = fd.Function(fd.FunctionSpace(stated.V.mesh(), "CG", 2)).interpolate(fields.p)
+    return by_position(fields.u), by_position(fields.z), by_position(pressure)
+
+
+def forward(V, noise, chosen, samples=5, **changes):
+    stated = bs.ForwardProblem(
+        V, 0.1, noise=noise, diffusion=lambda t, u: 1 + u, dirichlet={1: lambda t: t}, **changes
+    )
+    observables = {"u": lambda u: u * u * fd.dx}
+    result = bs.solve(
+        stated,
+        chosen,
+        3,
+        samples=samples,
+        seed=1,
+        ensemble=ensemble,
+        observables=observables,
+        unsafe=True,
+    )
+    return by_position(result.mean), by_position(result.variance), result.observables["u"]
+
+
+def study():
+    found = bs.convergence(
+        stochastic_heat.problem,
+        sk_rock.scheme,
+        2,
+        cells=[4, 8],
+        samples=5,
+        seed=1,
+        ensemble=ensemble,
+    )
+    return tuple(found.errors.values())
+
+
+def counted_traffic():
+    """Return the messages and bytes that a step sends, and what the model counts."""
+    loop, sent = bs.compile(problem(V, noise_dim=2), scheme, 4, ensemble=ensemble), []
+    loop.advance()
+    team = loop._of.team
+    real = team.members
+
+    class Counting:
+        def Isend(self, buffer, *arguments):
+            sent.append(buffer.nbytes)
+            return real.Isend(buffer, *arguments)
+
+        def __getattr__(self, name):
+            return getattr(real, name)
+
+    team.members = Counting()
+    loop.advance()
+    nodes, messages, halo = traffic(loop._sweep.lattice, 2, 0.25, 0.125, team.rank, team.size)
+    held = len(loop._sweep.level.fields["y"])
+    share = real.allreduce(held) / team.size
+    return (len(sent), sum(sent), held), (3 * messages, 8 * 4 * halo * team.rows.size, nodes), share
+
+
 def message(action):
     try:
         action()
@@ -59,6 +125,7 @@ unlike = (
     if member % 2
     else V
 )
+line = fd.FunctionSpace(fd.UnitIntervalMesh(9, comm=comm), "CG", 2)
 tiny = bs.XiGrid(spacing=3, width=1, radius=1)
 stiff = problem(V, driver=lambda t, w, y, z: -1e3 * y**3, terminal=1, dirichlet={1: 1}, flux=None)
 fields = {
@@ -66,6 +133,11 @@ fields = {
     "unlike partitions": solve(problem(unlike)),
     "two Brownian motions": solve(problem(V, noise_dim=2), steps=2),
     "Newton": solve(stiff, steps=1, xi=tiny),
+    "Stokes": stokes(),
+    "white noise": forward(unlike, bs.WhiteNoise(), sk_rock.scheme),
+    "Matérn noise": forward(unlike, bs.MaternNoise(0.4, 1.5), exponential_euler.scheme, samples=2),
+    "sheet": forward(line, bs.FractionalSheet(0.3, 0.4), bdf2.scheme, alpha=0.5),
+    "study": study(),
 }
 world = fd.FunctionSpace(fd.UnitSquareMesh(4, 3), "CG", 2)
 explicit = bs.ThetaScheme(0, 0, 1, 1, 1, 0)
@@ -79,4 +151,6 @@ messages = {
     "unlike steps": message(lambda: solve(problem(V), steps=1 + member)),
     "unlike meshes": message(lambda: solve(problem(square(4 + member)), steps=1)),
 }
-Path(sys.argv[2], f"{fd.COMM_WORLD.rank}.pickle").write_bytes(pickle.dumps((fields, messages)))
+Path(sys.argv[2], f"{fd.COMM_WORLD.rank}.pickle").write_bytes(
+    pickle.dumps((fields, messages, counted_traffic()))
+)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ranks
 
-PROGRAM = Path(__file__).with_name("backward_program.py")
+PROGRAM = Path(__file__).with_name("layout_program.py")
 
 
 def results(members, spatial, folder):
@@ -29,11 +29,17 @@ def test_every_rank_has_the_serial_answer_and_the_same_errors(serial, members, s
         "unlike steps": "the same steps" if members > 1 else "no error",
         "unlike meshes": "the same mesh" if members > 1 else "no error",
     }
-    for fields, messages in found:
-        for case, (y, z) in serial.items():
-            size = max(np.abs(y).max(), np.abs(z).max())
-            for ours, theirs in zip(fields[case], (y, z), strict=True):
+    for fields, messages, (sent, modelled, share) in found:
+        assert sent == modelled and (sent[0] > 0) == (members > 1)
+        assert sent[2] < 1.1 * share
+        for case, parts in serial.items():
+            for ours, theirs in zip(fields[case], parts, strict=True):
+                size = max(np.abs(theirs).max(), np.abs(parts[0]).max())
                 np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-10 * size, err_msg=case)
         assert messages == found[0][1]
         for case, text in expected.items():
             assert text in messages[case]
+
+
+def test_memory_is_flat_over_ten_thousand_steps_in_parallel():
+    ranks.run(2, Path(__file__).with_name("memory_program.py"))

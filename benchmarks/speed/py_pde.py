@@ -1,0 +1,87 @@
+"""The heat equation with white noise, against py-pde, to the same error in E[(integral of u)^2].
+
+Both use finite differences on the same grid and the same number of samples, so the sampling error
+is the same. Each takes the fewest steps with which it is stable and has a bias below 1%.
+"""
+
+import json
+import subprocess
+import sys
+from functools import reduce
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+
+import bspdefd as bs
+from benchmarks.speed.timing import compare, warm
+from bspdefd.schemes.implicit_euler import scheme
+
+T = 0.1
+ENVIRONMENT = Path(".venv", "py-pde")
+
+
+def their_python() -> Path:
+    """Return a Python that has py-pde. Its numba would hold back Firedrake's numpy."""
+    python = ENVIRONMENT / "bin" / "python"
+    if not (ENVIRONMENT / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", ENVIRONMENT], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", "py-pde", "numba"], check=True)
+        (ENVIRONMENT / "ready").touch()
+    return python
+
+
+def second_moment(dimension: int, steps: int | None = None) -> float:
+    """Return the quantity by its sine series: exactly, or for implicit Euler."""
+    odd = (np.pi * np.arange(1, 200, 2)) ** 2
+    eigenvalues = reduce(np.add.outer, [odd] * dimension)
+    weights = reduce(np.multiply.outer, [8 / odd] * dimension)
+    if steps is None:
+        return float((weights * -np.expm1(-2 * eigenvalues * T) / (2 * eigenvalues)).sum())
+    factor = (1 + T / steps * eigenvalues) ** -2.0
+    return float((weights * T / steps * factor * (1 - factor**steps) / (1 - factor)).sum())
+
+
+def case(dimension: int, cells: int, samples: int) -> bool:
+    """Compare in one dimension or two."""
+    exact = second_moment(dimension)
+    steps = next(n for n in range(1, 10**4) if abs(second_moment(dimension, n) / exact - 1) < 0.01)
+    mesh = fd.UnitIntervalMesh(cells) if dimension == 1 else fd.UnitSquareMesh(cells, cells)
+    problem = bs.ForwardProblem(
+        fd.FunctionSpace(mesh, "CG", 1),
+        T,
+        noise=bs.WhiteNoise(),
+        dirichlet={"on_boundary": 0},
+        lumped=True,
+    )
+    # In 2D u is only a distribution, but its integral is well defined.
+    options = {
+        "samples": samples,
+        "seed": 1,
+        "unsafe": True,
+        "observables": {"I": lambda u: u * fd.dx},
+    }
+    ours, result = warm(lambda: bs.solve(problem, scheme, steps, **options))
+    program = Path(__file__).with_name("py_pde_side.py")
+    theirs = json.loads(
+        subprocess.check_output(
+            [their_python(), "-I", program, *map(str, (dimension, cells, samples))]
+        )
+    )
+    note = (
+        f"{steps} steps against {theirs['steps']}; estimates {np.mean(result.observables['I'] ** 2):.3g} "
+        f"and {theirs['mean']:.3g} of {exact:.3g} ± {exact * (2 / samples) ** 0.5:.1g}"
+    )
+    return compare(
+        f"py-pde {dimension}D, {cells} cells a side, {samples} samples",
+        ours,
+        theirs["seconds"],
+        1,
+        note,
+    )
+
+
+def main() -> bool:
+    """Compare in 1D and 2D."""
+    met = [case(1, 100, 2000), case(2, 64, 128)]
+    return all(met)

@@ -1,0 +1,164 @@
+"""How time and memory grow with the members, nodes, samples, steps and unknowns."""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+
+import bspdefd as bs
+from benchmarks.speed.timing import growth, timed, warm
+from benchmarks.suite import say
+from bspdefd.problems import logistic_front, sine_wave, stochastic_heat
+from bspdefd.schemes import euler, sk_rock, theta_set3
+
+trapezoid = theta_set3.scheme
+
+
+def on_members(kind: str) -> None:
+    """Print the seconds of a solve on all ranks; "cold" is the first solve of a process."""
+    ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
+    if kind == "cold":
+        say(str(timed(lambda: bs.solve(sine_wave.problem(), trapezoid, 256))[0]))
+        return
+    if kind == "backward":
+        solve = partial(
+            bs.solve,
+            logistic_front.problem(comm=ensemble.comm),
+            trapezoid,
+            25,
+            xi=bs.XiGrid(spacing=0.1),
+        )
+    else:
+        solve = partial(
+            bs.solve,
+            stochastic_heat.problem(comm=ensemble.comm),
+            sk_rock.scheme,
+            64,
+            samples=40_000,
+            seed=1,
+        )
+    solve(ensemble=ensemble)
+    say(str(timed(lambda: solve(ensemble=ensemble))[0]))
+
+
+def in_a_process(ranks: int, kind: str, **variables: str) -> float:
+    """Return what `on_members` prints."""
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", __name__, kind]
+    return float(subprocess.check_output(command, env={**os.environ, **variables}))
+
+
+def peak_memory(action: Callable[[], Any]) -> float:
+    """Return the most bytes that Python and NumPy hold during ``action``."""
+    tracemalloc.start()
+    action()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def tenfold(name: str, solve: Callable[[int], Any], flat_memory: bool) -> bool:
+    """Compare ``solve(1)`` with ``solve(10)``."""
+    met = growth(name, warm(lambda: solve(1))[0], timed(lambda: solve(10))[0], 12)
+    if flat_memory:
+        met &= growth(
+            f"{name}: memory in MB", *(peak_memory(partial(solve, k)) / 1e6 for k in (1, 10)), 1.1
+        )
+    return met
+
+
+def large_runs() -> None:
+    """Run a large 3D problem, and one with three Brownian motions."""
+    mesh = fd.UnitCubeMesh(62, 62, 62)
+    x = fd.SpatialCoordinate(mesh)
+
+    def wave(t: Any, w: Any) -> Any:
+        return fd.exp(3.5 * (t - 0.1)) * fd.sin(w[0] + x[0] + x[1] + x[2])
+
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    problem = bs.BackwardProblem(
+        V, 0.1, terminal=partial(wave, 0.1), dirichlet={"on_boundary": wave}, exact=wave
+    )
+    parameters = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}
+    seconds, solution = timed(
+        lambda: bs.solve(problem, euler.scheme, 4, solver_parameters=parameters)
+    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    say(
+        f"3D, {V.dim():,} unknowns, 4 steps, CG and GAMG: {seconds:.0f} s, {peak:.1f} GB, error {solution.errors()['y_L2']:.2e}"
+    )
+
+    line = fd.UnitIntervalMesh(16)
+
+    def ripple(t: Any, w: Any) -> Any:
+        return fd.exp(2.5 * (t - 1)) * fd.sin(w[0] + w[1] + w[2] + fd.SpatialCoordinate(line)[0])
+
+    problem = bs.BackwardProblem(
+        fd.FunctionSpace(line, "CG", 2),
+        1,
+        terminal=partial(ripple, 1),
+        dirichlet={"on_boundary": ripple},
+        exact=ripple,
+        noise_dim=3,
+    )
+    seconds, solution = timed(lambda: bs.solve(problem, trapezoid, 16))
+    say(
+        f"1D, P2, 16 cells, 16 steps, three Brownian motions: {seconds:.1f} s, error {solution.errors()['y_L2']:.2e}"
+    )
+
+
+def main() -> bool:
+    """Measure each kind of growth."""
+    met = []
+    for kind in ("backward", "forward"):
+        one, two = (in_a_process(ranks, kind) for ranks in (1, 2))
+        met.append(one / two >= 1.8)
+        say(
+            f"two members, {kind}: {one:.2f} s to {two:.2f} s, {one / two:.2f}x (target 1.8x: {'met' if met[-1] else 'MISSED'})"
+        )
+    with tempfile.TemporaryDirectory() as empty:
+        cold = in_a_process(1, "cold", PYOP2_CACHE_DIR=empty, FIREDRAKE_TSFC_KERNEL_CACHE_DIR=empty)
+    say(f"cold start, backward 1D with empty compile caches: {cold:.1f} s")
+
+    line, heat = sine_wave.problem(), stochastic_heat.problem()
+    met += [
+        tenfold(
+            "10x the ξ nodes",
+            lambda k: bs.solve(line, trapezoid, 64, xi=bs.XiGrid(0.1, 6 * k, 6)),
+            False,
+        ),
+        tenfold(
+            "10x the steps, backward",
+            lambda k: bs.solve(line, trapezoid, 100 * k, xi=bs.XiGrid(0.2, 6, 6)),
+            True,
+        ),
+        tenfold(
+            "10x the samples",
+            lambda k: bs.solve(heat, sk_rock.scheme, 64, samples=2000 * k, seed=1),
+            True,
+        ),
+        tenfold(
+            "10x the steps, forward",
+            lambda k: bs.solve(heat, sk_rock.scheme, 64 * k, samples=2000, seed=1, stages=6),
+            True,
+        ),
+    ]
+    small, large = (
+        warm(partial(bs.solve, logistic_front.problem(cells), trapezoid, 10))[0]
+        for cells in (40, 127)
+    )
+    say(
+        f"10x the unknowns, backward 2D (6,561 to 65,025): {small:.2f} s to {large:.2f} s, {large / small:.1f}x"
+    )
+    large_runs()
+    return all(met)
+
+
+if __name__ == "__main__":
+    on_members(sys.argv[1])

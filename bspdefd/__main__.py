@@ -1,0 +1,5 @@
+"""``python -m bspdefd``, the same as the ``bspdefd`` command."""
+
+from bspdefd._cli.main import main
+
+main()

@@ -1,0 +1,47 @@
+"""``bspdefd converge``."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import math
+
+import bspdefd as bs
+from bspdefd._cli.generate import DEFAULT_STEPS
+from bspdefd._cli.solving import Session
+
+
+def command(arguments: argparse.Namespace) -> int:
+    """Make a convergence study, and fill its folder."""
+    session = Session(arguments, "-convergence")
+    make = functools.cache(
+        lambda cells: session.file(cells=cells, degree=arguments.degree, comm=session.ensemble.comm)
+    )
+    steps, cells = arguments.steps, arguments.cells
+    in_space = cells is not None and len(cells) > 1
+    steps = steps or ([DEFAULT_STEPS] if in_space else [16, 32, 64])
+    options = session.options(make(cells[0] if cells else None))
+    session.claim_folder(resuming=False)
+    with session.timing("solve"):
+        study = bs.convergence(
+            lambda cells=None, comm=None: make(cells),
+            session.scheme,
+            steps[0] if len(steps) == 1 else steps,
+            cells=cells if in_space or cells is None else cells[0],
+            reference=arguments.reference,
+            **options,
+        )
+    session.say(study.table())
+    rows = [
+        [level, norm, errors[k], *study.intervals[norm][k]]
+        for norm, errors in study.errors.items()
+        for k, level in enumerate(study.levels)
+    ]
+    session.write_table("errors.csv", [study.variable, "norm", "error", "low", "high"], rows)
+    session.on_first_rank(lambda: study.plot(session.folder / "errors.png"))
+    rates = {norm: rate if math.isfinite(rate) else None for norm, rate in study.rates.items()}
+    results = {"rates": rates, "predicted": study.predicted, "against": study.against}
+    session.write_record(
+        {"steps": steps, "seed": study.seed, "samples": options.get("samples")}, results
+    )
+    return 0

@@ -1,0 +1,166 @@
+"""Loading schemes and problems from the catalogues, from users' files, and from flags."""
+
+from __future__ import annotations
+
+import argparse
+import ast
+import codecs
+import difflib
+import hashlib
+import inspect
+import io
+import linecache
+import pkgutil
+import sys
+import tokenize
+import traceback
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from bspdefd._errors import ProblemError, SchemeError
+
+_USER_FILES: set[str] = set()
+
+
+class UserError(Exception):
+    """A mistake in a command or in a user's file."""
+
+
+def catalogue(kind: str) -> dict[str, Path]:
+    """Return the files of the catalogue of ``kind``, "scheme" or "problem", by name."""
+    (folder,) = import_module(f"bspdefd.{kind}s").__path__
+    return {m.name: Path(folder, f"{m.name}.py") for m in pkgutil.iter_modules([folder])}
+
+
+def locate(given: str, kind: str) -> Path:
+    """Return the file that a name or a path stands for."""
+    known, path = catalogue(kind), Path(given).expanduser()
+    if given.replace("-", "_") in known:
+        return known[given.replace("-", "_")]
+    if not path.is_file():
+        close = difflib.get_close_matches(given, list(known), 1)
+        hint = f"did you mean {close[0]}?" if close else "see `bspdefd list`"
+        raise UserError(f"{given} is neither a file nor a {kind} of the catalogue; {hint}")
+    return path.absolute()
+
+
+def read_source(path: Path) -> str:
+    """Return a Python file's text, in whichever encoding it declares or marks."""
+    raw = path.read_bytes()
+    encoding = "utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8"
+    try:
+        if encoding == "utf-8":
+            encoding, _ = tokenize.detect_encoding(io.BytesIO(raw).readline)
+        return io.TextIOWrapper(io.BytesIO(raw), encoding).read()
+    except (SyntaxError, UnicodeError):
+        valid = raw.decode(errors="replace")
+        line = valid[: valid.find("\ufffd")].count("\n") + 1
+        raise UserError(f"{path}, line {line}: this is not UTF-8; save the file as UTF-8") from None
+
+
+def explain(error: BaseException) -> str:
+    """Return an error's message, after the line of a user's file that led to it."""
+    message = str(error) or type(error).__name__
+    place, cause = None, error
+    while cause is not None:
+        if isinstance(cause, SyntaxError) and cause.filename in _USER_FILES:
+            place = (cause.filename, cause.lineno or 1)
+        for frame in traceback.extract_tb(cause.__traceback__):
+            place = (frame.filename, frame.lineno or 1) if frame.filename in _USER_FILES else place
+        cause = cause.__cause__  # type: ignore[assignment]
+    if place is None:
+        return message
+    return f"{place[0]}, line {place[1]}: {message}\n    {linecache.getline(*place).strip()}"
+
+
+def _users_code(action: Any, *arguments: Any, **keywords: Any) -> Any:
+    try:
+        return action(*arguments, **keywords)
+    except (ProblemError, SchemeError):
+        raise
+    except (Exception, SystemExit) as error:
+        text = error.msg if isinstance(error, SyntaxError) else str(error)
+        if type(error).__module__.startswith("petsc4py"):
+            text = text.strip().splitlines()[-1]  # the rest is PETSc's own traceback
+        raise UserError(f"{type(error).__name__}: {text}") from error
+
+
+def load_module(path: Path, name: str) -> ModuleType:
+    """Run a file, which must define ``name``. It can import the files beside it."""
+    source = read_source(path)
+    module = ModuleType(f"bspdefd_{name}_file")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    if path not in catalogue(name).values():
+        _USER_FILES.add(str(path))
+        sys.path.append(str(path.parent))
+    linecache.cache[str(path)] = (len(source), None, source.splitlines(keepends=True), str(path))
+    _users_code(lambda: exec(compile(source, str(path), "exec", dont_inherit=True), vars(module)))
+    if not hasattr(module, name):
+        raise UserError(f"{path} does not define `{name}`")
+    return module
+
+
+def provenance(given: str | None, kind: str) -> dict[str, Any]:
+    """Return what is needed to have the same file again."""
+    if given is None:
+        return {}
+    source = read_source(locate(given, kind))
+    return {"given": given, "sha256": hashlib.sha256(source.encode()).hexdigest(), "source": source}
+
+
+def load_scheme(arguments: argparse.Namespace) -> Any:
+    """Return the scheme that the arguments name or declare."""
+    from bspdefd._cli.formulas import declared
+    from bspdefd._symbolic.scheme import Scheme
+
+    scheme = declared(arguments)
+    if (scheme is None) == (arguments.scheme is None):
+        raise UserError("give one scheme: a name, a file, --theta, --A with --B, or --delta")
+    if scheme is None:
+        scheme = load_module(locate(arguments.scheme, "scheme"), "scheme").scheme
+    if not isinstance(scheme, Scheme):
+        raise UserError(
+            f"`scheme` in {arguments.scheme} is a {type(scheme).__name__}, not a scheme"
+        )
+    return scheme
+
+
+class ProblemFile:
+    """A file's ``problem`` function, with the ``--set`` arguments, and its optional ``observables``."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._name = arguments.problem
+        module = load_module(locate(arguments.problem, "problem"), "problem")
+        self._make, self.observables = module.problem, getattr(module, "observables", None)
+        if not callable(self._make):
+            raise UserError(
+                f"`problem` in {self._name} must be a function problem(cells=, degree=, comm=)"
+            )
+        self.settings = dict(map(_setting, arguments.set))
+
+    def __call__(self, **arguments: Any) -> Any:
+        """Return the problem. Arguments that are None keep the file's defaults."""
+        given = {**self.settings, **{k: v for k, v in arguments.items() if v is not None}}
+        signature = inspect.signature(self._make)
+        try:
+            signature.bind(**given)
+        except TypeError as error:
+            takes = ", ".join(signature.parameters)
+            raise UserError(f"problem({takes}) of {self._name} cannot be called: {error}") from None
+        problem = _users_code(self._make, **given)
+        if not hasattr(problem, "_forms"):
+            raise UserError(f"`problem` in {self._name} must return a problem, not {problem!r}")
+        return problem
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise UserError(f"--set takes NAME=VALUE, not {text}")
+    try:
+        return name, ast.literal_eval({"true": "True", "false": "False"}.get(value, value))
+    except (ValueError, SyntaxError):
+        return name, value

@@ -1,0 +1,109 @@
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+
+import bspdefd as bs
+from bspdefd.problems import cubic_flow, sine_wave
+from bspdefd.schemes import bdf3, euler
+
+problem = sine_wave.problem(cells=30)
+(x,) = fd.SpatialCoordinate(problem.V.mesh())
+
+
+def error(fields):
+    phase = x + fd.Constant(fields.t + fields.w[0])
+    return max(fd.errornorm(fd.sin(phase), fields.y), fd.norm(fields.z[0] - fd.cos(phase)))
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    file = tmp_path_factory.mktemp("history") / "run é.h5"
+    return file, bs.solve(problem, bdf3.scheme, 32, history=file, starts=(-1, 1))
+
+
+def test_fields_anywhere_and_along_paths(stored):
+    file, solution = stored
+    for source in (solution, bs.open_history(file, problem), bs.open_history(file, problem.V)):
+        for t, w in [(0, 0.77), (0.5, [0.3]), (0.51, -3), (0.999, 4), (1, 1), (0.001, 1.1)]:
+            assert error(source.at(t, w)) < 1e-4
+    drawn = solution.along(seed=4)
+    assert [f.t for f in drawn] == [n / 32 for n in range(33)] and max(map(error, drawn)) < 1e-4
+    assert solution.along([f.w for f in drawn])[7].w == drawn[7].w != 0
+    assert solution.along(np.sin)[16].w == np.sin(0.5)
+
+
+def test_an_interval_of_starts_needs_no_file():
+    solution = bs.solve(problem, bdf3.scheme, 32, starts=(-4, 2))
+    assert max(error(solution.at(0, w)) for w in (-4, -1.234, 2)) < 1e-4
+    with pytest.raises(bs.ProblemError, match="history="):
+        solution.at(0.5, 0)
+
+
+def test_only_chosen_times_and_paths_are_stored(stored, tmp_path):
+    history = bs.History(tmp_path / "small.h5", times=[0.5], paths=[4])
+    solution = bs.solve(problem, bdf3.scheme, 32, history=history)
+    assert history.file.stat().st_size < stored[0].stat().st_size / 8
+    assert max(map(error, [solution.at(0.5, 1), *solution.along(seed=4)])) < 1e-4
+    assert [fields.t for fields in solution.along(seed=5)] == [0.5]
+    with pytest.raises(bs.ProblemError, match=r"outside what was stored.*only the times 0\.5"):
+        solution.at(0.25, 0)
+
+
+def test_stokes_and_two_brownian_motions(tmp_path):
+    stokes = cubic_flow.problem(4)
+    solution = bs.solve(stokes, euler.scheme, 4, history=tmp_path / "flow.h5")
+    assert fd.errornorm(solution.p, solution.at(0, 0).p) < 1e-14
+    assert solution.at(1, 0).p is None and fd.norm(solution.at(0.9, 0.3).p) > 0.1
+
+    plane = bs.BackwardProblem(
+        problem.V, 1, terminal=lambda w: w[0] * w[1] ** 2, noise_dim=2, start=(1, 0)
+    )
+    fields = bs.solve(plane, euler.scheme, 2, history=tmp_path / "plane.h5").at(0.5, (0.3, 2))
+    np.testing.assert_allclose(fields.y.dat.data_ro, 0.3 * 4.5, 1e-6)
+    np.testing.assert_allclose(fields.z.dat.data_ro[0], [4.5, 1.2], 1e-6)
+
+
+def test_a_refined_solve_leaves_one_file_with_its_result(tmp_path):
+    drift = bs.BackwardProblem(problem.V, 1, terminal=lambda w: fd.sin(3 * w[0] + 1))
+    solution = bs.solve(drift, bdf3.scheme, 8, history=tmp_path / "run.h5")
+    assert solution.xi_grid.width > 5.5
+    assert [file.name for file in tmp_path.iterdir()] == ["run.h5"]
+    assert fd.errornorm(solution.y, solution.at(0, 0).y) == 0
+
+
+def test_a_kink_between_the_nodes_is_warned_of(tmp_path):
+    call = bs.BackwardProblem(problem.V, 1, terminal=lambda w: fd.max_value(w[0], 0))
+    solution = bs.solve(call, euler.scheme, 2, history=tmp_path / "call.h5")
+    with pytest.warns(bs.ResolutionWarning, match="ξ-grid"):
+        solution.at(1, 0.01)
+
+
+def test_refusals(stored, tmp_path):
+    file, solution = stored
+    for t, w in [(0.5, 50), (0, 1.5), (1.5, 0), (-0.1, 0)]:
+        with pytest.raises(bs.ProblemError, match="outside what was stored"):
+            solution.at(t, w)
+    before = file.read_bytes()
+    with pytest.raises(bs.StorageError, match="exists already"):
+        bs.solve(problem, euler.scheme, 2, history=file)
+    assert file.read_bytes() == before
+    for other in (sine_wave.problem(cells=31), fd.FunctionSpace(fd.IntervalMesh(30, 2), "CG", 2)):
+        with pytest.raises(bs.StorageError, match="another mesh"):
+            bs.open_history(file, other)
+    (tmp_path / "cut.h5").write_bytes(before[:-100])
+    with pytest.raises(bs.StorageError, match="truncated"):
+        bs.open_history(tmp_path / "cut.h5", problem)
+    bs.compile(problem, euler.scheme, 4, history=tmp_path / "begun.h5").advance()
+    begun = bs.open_history(tmp_path / "begun.h5", problem)
+    assert error(begun.at(0.75, 0)) < 0.5
+    with pytest.raises(bs.StorageError, match=r"incomplete.*t = 0\.75"):
+        begun.at(0.5, 0)
+
+
+def test_a_file_of_format_version_1_opens():
+    tiny = sine_wave.problem(cells=2, degree=1)
+    fields = bs.open_history(Path(__file__).parents[1] / "stored" / "history-1.h5", tiny).at(1, 0.3)
+    points = tiny.V.mesh().coordinates.dat.data_ro
+    np.testing.assert_allclose(fields.y.dat.data_ro, np.sin(1.3 + points), 1e-8)

@@ -1,0 +1,180 @@
+"""Covariances: exactly, from the linear map of the normals, and by sampling."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+
+import bspdefd as bs
+from bspdefd._noise.normals import Normals
+from bspdefd._noise.sheet import FractionalIncrements
+from bspdefd.schemes import bdf1, implicit_euler
+
+
+def graded(mesh):
+    mesh.coordinates.dat.data[:] **= 2
+    return mesh
+
+
+def stepper_of(V, noise, steps=1, **options):
+    problem = bs.ForwardProblem(V, 1, operator=0, noise=noise, **options)
+    return bs.compile(problem, implicit_euler.scheme, steps, seed=1, unsafe=True)._stepper
+
+
+def factor(sampler):
+    """Return the increments for each unit vector of normals."""
+    count = sampler._normals._count
+    sampler._normals = lambda samples, draw: np.eye(count)
+    return sampler.field(range(count), 0)
+
+
+def philox(counter, key):
+    for _ in range(10):
+        p, q = counter[0] * 0xD2511F53, counter[2] * 0xCD9E8D57
+        counter = [
+            q >> 32 ^ counter[1] ^ key[0],
+            q % 2**32,
+            p >> 32 ^ counter[3] ^ key[1],
+            p % 2**32,
+        ]
+        key = [(key[0] + 0x9E3779B9) % 2**32, (key[1] + 0xBB67AE85) % 2**32]
+    return counter
+
+
+def test_normals_are_philox_and_box_muller():
+    assert philox([0] * 4, [0, 0]) == [
+        0x6627E8D5,
+        0xE169C58D,
+        0xBC57AC4C,
+        0x9B00DBD8,
+    ]  # Random123's
+    key = np.random.SeedSequence(7).generate_state(2).tolist()
+    drawn = Normals(7, 3 * np.arange(40))(range(11, 14), 5)
+    for (i, j), value in np.ndenumerate(drawn):
+        a, b, c, d = philox([3 * j, 5, (11 + i) // 2, 0], key)
+        first, second = 1 - (a << 20 | b >> 12) / 2**52, 1 - (c << 20 | d >> 12) / 2**52
+        turn = np.sin if (11 + i) % 2 else np.cos
+        assert value == pytest.approx(
+            np.sqrt(-2 * np.log(first)) * turn(2 * np.pi * (second - 0.5)), abs=1e-13
+        )
+    assert (
+        scipy.stats.kstest(Normals(1, np.arange(500))(range(400), 0).ravel(), "norm").pvalue > 0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("space", "lumped"),
+    [
+        (lambda: fd.FunctionSpace(graded(fd.UnitIntervalMesh(7)), "CG", 2), False),
+        (lambda: fd.FunctionSpace(graded(fd.UnitIntervalMesh(7)), "CG", 1), True),
+        (lambda: fd.VectorFunctionSpace(graded(fd.UnitSquareMesh(2, 3)), "CG", 1), False),
+        (
+            lambda: fd.FunctionSpace(graded(fd.UnitSquareMesh(2, 3, quadrilateral=True)), "CG", 2),
+            True,
+        ),
+        (lambda: fd.FunctionSpace(graded(fd.UnitCubeMesh(2, 1, 1)), "CG", 1), True),
+    ],
+)
+def test_white_noise_has_the_mass_matrix_as_its_loads_covariance(space, lumped):
+    stepper = stepper_of(space(), bs.WhiteNoise(), lumped=lumped)
+    fields = factor(stepper.sampler)
+    loads = stepper.operations.load(0, np.zeros((len(fields), stepper.rows.size)), 0, fields)
+    mass = stepper.linear.mass.csr.toarray()
+    np.testing.assert_allclose(loads.T @ loads, mass, rtol=0, atol=1e-14)
+    assert mass.sum() == pytest.approx(stepper.rows.width)
+
+
+def test_white_noise_in_2d_is_refused_with_the_alternatives():
+    V = fd.FunctionSpace(fd.UnitSquareMesh(2, 2), "CG", 1)
+    with pytest.raises(bs.ProblemError, match=r"MaternNoise or QWiener.*unsafe=True"):
+        bs.compile(bs.ForwardProblem(V, 1, noise=bs.WhiteNoise()), implicit_euler.scheme, 1)
+    bs.solve(bs.ForwardProblem(V, 1, alpha=0.5, noise=bs.MaternNoise(0.5)), bdf1.scheme, 2)
+
+
+def test_a_mass_that_cannot_be_lumped_is_refused():
+    V = fd.FunctionSpace(fd.UnitSquareMesh(2, 2), "CG", 2)
+    with pytest.raises(bs.ProblemError, match="lumped=True needs"):
+        bs.compile(bs.ForwardProblem(V, 1, lumped=True), implicit_euler.scheme, 1)
+
+
+@pytest.mark.parametrize(("dimension", "nu"), [(1, 1), (1, 1.5), (1, 2.2), (2, 1), (2, 1.5)])
+def test_matern_covariance(dimension, nu):
+    mesh = fd.UnitIntervalMesh(200) if dimension == 1 else fd.UnitSquareMesh(30, 30)
+    fields = factor(
+        stepper_of(fd.FunctionSpace(mesh, "CG", 1), bs.MaternNoise(0.15, nu, 2)).sampler
+    )
+    distance = np.linalg.norm(mesh.coordinates.dat.data_ro.reshape(-1, dimension) - 0.5, axis=1)
+    r = np.sqrt(2 * nu) * distance / 0.15 + 1e-9
+    expected = 4 * 2 ** (1 - nu) / scipy.special.gamma(nu) * r**nu * scipy.special.kv(nu, r)
+    covariance = fields[:, np.argmin(distance)] @ fields
+    np.testing.assert_allclose(
+        covariance, expected, rtol=0, atol=4 * (0.002 if dimension == 1 else 0.03)
+    )
+
+
+@pytest.mark.parametrize("terms", [None, 3])
+def test_q_wiener_is_its_projected_series(terms):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    (x,) = fd.SpatialCoordinate(V.mesh())
+    noise = bs.QWiener(lambda j: j**-2, lambda j: fd.sqrt(2) * fd.sin(j * fd.pi * x), terms)
+    stepper = stepper_of(V, noise, dirichlet={"on_boundary": 0})
+    points, j = V.mesh().coordinates.dat.data_ro, np.arange(1, (terms or 7) + 1)[:, None]
+    against_hats = (
+        2**0.5 * np.sin(j * np.pi * points) * 16 * (1 - np.cos(j * np.pi / 8)) / (j * np.pi) ** 2
+    )
+    inside = (points > 0) & (points < 1)
+    loads = stepper.linear.mass @ factor(stepper.sampler)
+    np.testing.assert_allclose(loads[:, inside], (against_hats / j)[:, inside], atol=1e-9)
+
+
+def test_bad_series():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    with pytest.raises(bs.ProblemError, match="eigenvalue 4 of the noise is negative"):
+        stepper_of(V, bs.QWiener(lambda j: 3.5 - j, 1))
+    with pytest.raises(bs.ProblemError, match="lengths"):
+        bs.QWiener([1, 2], [1])
+
+
+def increment_covariance(edges, hurst):
+    s, t = np.meshgrid(edges, edges)
+    return (
+        np.diff(
+            np.diff(s ** (2 * hurst) + t ** (2 * hurst) - abs(s - t) ** (2 * hurst), axis=0), axis=1
+        )
+        / 2
+    )
+
+
+@pytest.mark.parametrize("hurst", [0.05, 0.3, 0.5])
+@pytest.mark.parametrize("grading", [1, 3])
+def test_fractional_increments_are_exact(hurst, grading):
+    edges = np.linspace(0, 1.5, 14) ** grading
+    increments = FractionalIncrements(np.diff(edges), hurst)
+    root = increments(np.eye(increments.draws))
+    np.testing.assert_allclose(root.T @ root, increment_covariance(edges, hurst), atol=1e-13)
+
+
+@pytest.mark.parametrize("grading", [1, 2])
+def test_the_sheet_has_its_covariance_and_not_another(grading):
+    mesh = fd.UnitIntervalMesh(4)
+    mesh.coordinates.dat.data[:] **= grading
+    sampler = stepper_of(
+        fd.FunctionSpace(mesh, "CG", 1), bs.FractionalSheet(0.2, 0.4), steps=3
+    ).sampler
+    edges, count = np.linspace(0, 1, 5) ** grading, 40_000
+    stream, order = sampler.stream(range(count)), np.argsort(sampler.rows.numbering.rows)
+    cells = np.hstack([stream(n)[:, order] * np.diff(edges) for n in range(3)])
+
+    def standard_errors_off(space, time):
+        exact = np.kron(
+            increment_covariance(np.linspace(0, 1, 4), time), increment_covariance(edges, space)
+        )
+        spread = np.sqrt((np.outer(np.diag(exact), np.diag(exact)) + exact**2) / count)
+        return np.abs((cells.T @ cells / count - exact) / spread).max()
+
+    assert (
+        standard_errors_off(0.2, 0.4)
+        < 4
+        < min(standard_errors_off(0.4, 0.2), standard_errors_off(0.2, 0.45))
+    )
