@@ -122,7 +122,7 @@ def __getattr__(name: str) -> object:
     try:
         return getattr(_import_module(f"bspdefd.{_HOMES[name]}"), name)
     except ModuleNotFoundError as error:
-        if error.name not in ("firedrake", "mpi4py", "petsc4py", "ufl"):
+        if str(error.name).partition(".")[0] not in ("firedrake", "mpi4py", "petsc4py", "ufl"):
             raise
         raise ModuleNotFoundError(
             "solving needs Firedrake, which this Python cannot import. Run "

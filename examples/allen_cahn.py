@@ -8,11 +8,11 @@ import sys
 from pathlib import Path
 
 import firedrake as fd
+from bspdefd.schemes.sk_rock import scheme
 from firedrake.pyplot import tripcolor
 from matplotlib import pyplot
 
 import bspdefd as bs
-from bspdefd.schemes.sk_rock import scheme
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 mesh = fd.Mesh(str(Path(__file__).with_name("ring.msh")), comm=ensemble.comm)

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from bspdefd.problems import cavity
+from bspdefd.schemes.euler import scheme
 from matplotlib import pyplot
 
 import bspdefd as bs
-from bspdefd.problems import cavity
-from bspdefd.schemes.euler import scheme
 
 cells = int(sys.argv[1]) if len(sys.argv) > 1 else 56
 steps = int(sys.argv[2]) if len(sys.argv) > 2 else 100

@@ -11,9 +11,9 @@ that equation is linear, and X = sin πx exp(σ W - (σ²/2 + κπ²) t) φ(t)/�
 
 import firedrake as fd
 import numpy as np
+from bspdefd.schemes.bdf3 import scheme
 
 import bspdefd as bs
-from bspdefd.schemes.bdf3 import scheme
 
 T, kappa, sigma, g = 1.0, 0.1, 0.5, 2.0
 mesh = fd.UnitIntervalMesh(64)

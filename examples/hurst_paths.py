@@ -3,10 +3,10 @@
 from pathlib import Path
 
 import numpy as np
+from bspdefd.problems import subdiffusion
 from matplotlib import pyplot
 
 import bspdefd as bs
-from bspdefd.problems import subdiffusion
 from bspdefd.symbols import zeta
 
 scheme = bs.MultistepScheme(1 - zeta)

@@ -3,11 +3,11 @@
 from functools import partial
 
 import firedrake as fd
+from bspdefd.problems import subdiffusion, subdiffusion_brief
+from bspdefd.schemes.bdf1 import scheme
 
 import bspdefd as bs
 from benchmarks.suite import say
-from bspdefd.problems import subdiffusion, subdiffusion_brief
-from bspdefd.schemes.bdf1 import scheme
 
 # By (alpha, H1, H2): the measured and the predicted rate that the paper prints.
 TABLE_1 = {
@@ -29,7 +29,7 @@ TABLE_2 = {
 
 
 def main() -> bool:
-    """Print all 12 rows. Only the predictions are checked: the measured rates are not asymptotic."""
+    """Print all 12 rows, and check the predictions; the measured rates are not asymptotic."""
     ensemble, held = fd.Ensemble(fd.COMM_WORLD, 1), True
     tables = [
         (TABLE_1, subdiffusion, [16, 32, 64, 128], 512, 200),
@@ -47,6 +47,7 @@ def main() -> bool:
             errors = "  ".join(f"{error:.3E}" for error in study.errors["L2"])
             rate = f"{study.rates['L2']:.3f} ± {study.rate_margins['L2']:.3f}"
             say(
-                f"{(alpha, space, time)!s:<17}{errors:<45}{rate:<17}{study.predicted['L2']:<11.4f}{measured:.4f}"
+                f"{(alpha, space, time)!s:<17}{errors:<45}{rate:<17}{study.predicted['L2']:<11.4f}"
+                f"{measured:.4f}"
             )
     return held

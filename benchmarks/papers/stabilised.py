@@ -4,12 +4,12 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from bspdefd.problems import stochastic_heat
+from bspdefd.schemes import implicit_euler, sk_rock, sk_rock_variant
 from matplotlib import pyplot
 
 import bspdefd as bs
 from benchmarks.suite import say
-from bspdefd.problems import stochastic_heat
-from bspdefd.schemes import implicit_euler, sk_rock, sk_rock_variant
 
 SCHEMES = {
     "SK-ROCK (20)": sk_rock.scheme,
@@ -21,7 +21,7 @@ FOLDER = Path("output", "papers")
 
 
 def figure_2() -> bool:
-    """Draw the strong errors against a run of 2^14 steps; return whether the slopes are near 1/4."""
+    """Draw the strong errors against 2^14 steps, and return whether the slopes are near 1/4."""
     ensemble, held = fd.Ensemble(fd.COMM_WORLD, 1), True
     figure, panels = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
     for axes, kind in zip(panels, ("additive", "multiplicative"), strict=True):
@@ -33,7 +33,8 @@ def figure_2() -> bool:
             rate, errors = study.rates["L2"], study.errors["L2"]
             held &= abs(rate - 0.25) <= 0.1
             say(
-                f"Figure 2, {kind} noise, {name}: slope {rate:.3f} ± {study.rate_margins['L2']:.3f} (the paper: 1/4)"
+                f"Figure 2, {kind} noise, {name}: slope {rate:.3f} ± "
+                f"{study.rate_margins['L2']:.3f} (the paper: 1/4)"
             )
             axes.loglog(0.1 / STEPS, errors, "o-", label=f"{name}: slope {rate:.2f}")
         axes.loglog(

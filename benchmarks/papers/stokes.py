@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 import firedrake as fd
+from bspdefd.problems import cubic_flow, taylor_green
+from bspdefd.schemes.euler import scheme
 
 import bspdefd as bs
 from benchmarks.papers import stokes_published as published
 from benchmarks.papers.table import TOLERANCE, Table
 from benchmarks.suite import say
-from bspdefd.problems import cubic_flow, taylor_green
-from bspdefd.schemes.euler import scheme
 
 VELOCITIES = ("u_L2", "u_H1", "z_L2", "z_H1")
 

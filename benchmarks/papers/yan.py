@@ -1,13 +1,13 @@
-"""The rates of Yan (2003) for implicit Euler and P1, in L2 and H^-1. The paper has no experiments."""
+"""The rates of Yan (2003) for implicit Euler and P1, in L2 and H^-1."""
 
 from functools import partial
 from typing import Any
 
 import firedrake as fd
+from bspdefd.schemes.implicit_euler import scheme
 
 import bspdefd as bs
 from benchmarks.suite import say
-from bspdefd.schemes.implicit_euler import scheme
 
 # The theorems lose a logarithm or an ε, which shows most where a rate reaches its cap.
 ALLOWANCE = 0.2

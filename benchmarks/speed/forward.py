@@ -8,13 +8,13 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from bspdefd.problems import stochastic_heat
+from bspdefd.schemes import implicit_euler, sk_rock
 from firedrake.assemble import get_assembler
 
 import bspdefd as bs
 from benchmarks.speed.backward import LU
 from benchmarks.speed.timing import compare, timed, warm
-from bspdefd.problems import stochastic_heat
-from bspdefd.schemes import implicit_euler, sk_rock
 
 STEPS, T, LENGTH = 64, 0.1, 0.1
 
@@ -70,6 +70,12 @@ def by_hand(V: Any, initial: Any, matern: bool) -> Callable[[], float]:
     return sample
 
 
+def same_answer(ours: Any, theirs: Any) -> str:
+    """Return both estimates of the mean squared norm, with the baseline's standard error."""
+    error = np.std(theirs) / len(theirs) ** 0.5
+    return f"E|u|^2 {np.mean(ours):.3g} against {np.mean(theirs):.3g} ± {error:.1g}"
+
+
 def against_firedrake(
     name: str, mesh: Any, noise: Any, samples: int, few: int, target: float
 ) -> bool:
@@ -89,8 +95,8 @@ def against_firedrake(
     sample()
     seconds, norms = timed(lambda: [sample() for _ in range(few)])
     note = (
-        f"{1e6 * ours / samples / STEPS:.3g} against {1e6 * seconds / few / STEPS:.0f} µs a sample and step; "
-        f"E|u|^2 {result.observables['norm'].mean():.3g} against {np.mean(norms):.3g} ± {np.std(norms) / few**0.5:.1g}"
+        f"{1e6 * ours / samples / STEPS:.3g} against {1e6 * seconds / few / STEPS:.0f} µs a "
+        "sample and step; " + same_answer(result.observables["norm"], norms)
     )
     return compare(f"{name}, {samples} samples", ours, seconds * samples / few, target, note)
 

@@ -1,16 +1,17 @@
-"""Subdiffusion with a fractional sheet: growth with the steps, and a Firedrake loop with the direct sum."""
+"""Subdiffusion: its growth with the steps, and against a Firedrake loop with the direct sum."""
 
 from collections.abc import Callable
+from functools import partial
 
 import firedrake as fd
 import numpy as np
 import scipy.linalg
-
-import bspdefd as bs
-from benchmarks.speed.forward import linear_solver
-from benchmarks.speed.timing import compare, growth, timed, warm
 from bspdefd.problems import subdiffusion
 from bspdefd.schemes.bdf1 import scheme
+
+import bspdefd as bs
+from benchmarks.speed.forward import linear_solver, same_answer
+from benchmarks.speed.timing import compare, growth, timed, warm
 
 CELLS, STEPS, ALPHA, H1, H2, SIDE = 128, 256, 0.7, 0.4, 0.4, 0.5
 
@@ -62,7 +63,7 @@ def main() -> bool:
     sample = by_hand()
     sample()
     seconds, norms = timed(lambda: [sample() for _ in range(few)])
-    note = f"E|u|^2 {result.observables['norm'].mean():.3g} against {np.mean(norms):.3g} ± {np.std(norms) / few**0.5:.1g}"
+    note = same_answer(result.observables["norm"], norms)
     met = compare(
         f"fractional, 128 cells, 256 steps, {samples} samples",
         ours,
@@ -70,8 +71,6 @@ def main() -> bool:
         50,
         note,
     )
-    short, long = (
-        timed(lambda n=n: bs.solve(problem, scheme, n, samples=32, seed=1))[0]
-        for n in (1000, 10_000)
-    )  # type: ignore[misc]
+    solve = partial(bs.solve, problem, scheme, samples=32, seed=1)
+    short, long = (timed(partial(solve, steps))[0] for steps in (1000, 10_000))
     return growth("fractional, 1,000 to 10,000 steps", short, long, 15) and met

@@ -1,4 +1,4 @@
-"""A model, not a measurement, of a backward step on many ranks, from exact counts of its traffic."""
+"""A model, not a measurement, of a backward step on many ranks, from counts of its traffic."""
 
 import math
 
@@ -43,9 +43,11 @@ def main() -> bool:
                 2 + dimension
             ) * sent * UNKNOWNS / BANDWIDTH
             cells.append(
-                f"{members}: {alone * NODE_STEP / members / (max(nodes, 1) * NODE_STEP + network):.0%}"
+                f"{members}: "
+                f"{alone * NODE_STEP / members / (max(nodes, 1) * NODE_STEP + network):.0%}"
             )
         say(
-            f"model, {dimension} Brownian motion(s), {alone:,} nodes; efficiency by ranks: {', '.join(cells)}"
+            f"model, {dimension} Brownian motion(s), {alone:,} nodes; efficiency by ranks: "
+            f"{', '.join(cells)}"
         )
     return True

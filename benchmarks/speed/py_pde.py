@@ -12,10 +12,10 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from bspdefd.schemes.implicit_euler import scheme
 
 import bspdefd as bs
 from benchmarks.speed.timing import compare, warm
-from bspdefd.schemes.implicit_euler import scheme
 
 T = 0.1
 ENVIRONMENT = Path(".venv", "py-pde")
@@ -69,7 +69,8 @@ def case(dimension: int, cells: int, samples: int) -> bool:
         )
     )
     note = (
-        f"{steps} steps against {theirs['steps']}; estimates {np.mean(result.observables['I'] ** 2):.3g} "
+        f"{steps} steps against {theirs['steps']}; estimates "
+        f"{np.mean(result.observables['I'] ** 2):.3g} "
         f"and {theirs['mean']:.3g} of {exact:.3g} ± {exact * (2 / samples) ** 0.5:.1g}"
     )
     return compare(

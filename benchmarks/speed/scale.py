@@ -11,12 +11,12 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
+from bspdefd.problems import logistic_front, sine_wave, stochastic_heat
+from bspdefd.schemes import euler, sk_rock, theta_set3
 
 import bspdefd as bs
 from benchmarks.speed.timing import growth, timed, warm
 from benchmarks.suite import say
-from bspdefd.problems import logistic_front, sine_wave, stochastic_heat
-from bspdefd.schemes import euler, sk_rock, theta_set3
 
 trapezoid = theta_set3.scheme
 
@@ -67,9 +67,8 @@ def tenfold(name: str, solve: Callable[[int], Any], flat_memory: bool) -> bool:
     """Compare ``solve(1)`` with ``solve(10)``."""
     met = growth(name, warm(lambda: solve(1))[0], timed(lambda: solve(10))[0], 12)
     if flat_memory:
-        met &= growth(
-            f"{name}: memory in MB", *(peak_memory(partial(solve, k)) / 1e6 for k in (1, 10)), 1.1
-        )
+        small, large = (peak_memory(partial(solve, k)) / 1e6 for k in (1, 10))
+        met &= growth(f"{name}: memory in MB", small, large, 1.1)
     return met
 
 
@@ -91,7 +90,8 @@ def large_runs() -> None:
     )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     say(
-        f"3D, {V.dim():,} unknowns, 4 steps, CG and GAMG: {seconds:.0f} s, {peak:.1f} GB, error {solution.errors()['y_L2']:.2e}"
+        f"3D, {V.dim():,} unknowns, 4 steps, CG and GAMG: {seconds:.0f} s, {peak:.1f} GB, error "
+        f"{solution.errors()['y_L2']:.2e}"
     )
 
     line = fd.UnitIntervalMesh(16)
@@ -109,7 +109,8 @@ def large_runs() -> None:
     )
     seconds, solution = timed(lambda: bs.solve(problem, trapezoid, 16))
     say(
-        f"1D, P2, 16 cells, 16 steps, three Brownian motions: {seconds:.1f} s, error {solution.errors()['y_L2']:.2e}"
+        f"1D, P2, 16 cells, 16 steps, three Brownian motions: {seconds:.1f} s, error "
+        f"{solution.errors()['y_L2']:.2e}"
     )
 
 
@@ -120,7 +121,8 @@ def main() -> bool:
         one, two = (in_a_process(ranks, kind) for ranks in (1, 2))
         met.append(one / two >= 1.8)
         say(
-            f"two members, {kind}: {one:.2f} s to {two:.2f} s, {one / two:.2f}x (target 1.8x: {'met' if met[-1] else 'MISSED'})"
+            f"two members, {kind}: {one:.2f} s to {two:.2f} s, {one / two:.2f}x (target 1.8x: "
+            f"{'met' if met[-1] else 'MISSED'})"
         )
     with tempfile.TemporaryDirectory() as empty:
         cold = in_a_process(1, "cold", PYOP2_CACHE_DIR=empty, FIREDRAKE_TSFC_KERNEL_CACHE_DIR=empty)
@@ -154,7 +156,8 @@ def main() -> bool:
         for cells in (40, 127)
     )
     say(
-        f"10x the unknowns, backward 2D (6,561 to 65,025): {small:.2f} s to {large:.2f} s, {large / small:.1f}x"
+        f"10x the unknowns, backward 2D (6,561 to 65,025): {small:.2f} s to {large:.2f} s, "
+        f"{large / small:.1f}x"
     )
     large_runs()
     return all(met)

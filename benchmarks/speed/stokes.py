@@ -1,16 +1,16 @@
-"""The Euler scheme on the paper's Example 6.2, against a loop over ξ nodes with Firedrake's solvers."""
+"""The Euler scheme on Example 6.2, against a loop over ξ nodes with Firedrake's solvers."""
 
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from bspdefd.problems import cubic_flow
+from bspdefd.schemes.euler import scheme
 from firedrake.assemble import get_assembler
 
 import bspdefd as bs
 from benchmarks.speed.backward import LU, NODES, expectations
 from benchmarks.speed.timing import Stopwatch, compare, warm
-from bspdefd.problems import cubic_flow
-from bspdefd.schemes.euler import scheme
 
 STEPS = 5
 

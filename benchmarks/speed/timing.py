@@ -50,6 +50,7 @@ def growth(case: str, small: float, large: float, most: float) -> bool:
     met = large / small <= most
     verdict = "met" if met else "MISSED"
     say(
-        f"{case:<46} {small:.3g} to {large:.3g}  {large / small:.2f}x  (at most {most:g}x: {verdict})"
+        f"{case:<46} {small:.3g} to {large:.3g}  {large / small:.2f}x  (at most {most:g}x: "
+        f"{verdict})"
     )
     return met

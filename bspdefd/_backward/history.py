@@ -182,7 +182,8 @@ class StoredHistory:
         if judge and (error := np.abs(both[0] - both[1]).max()) > WARNING_LEVEL * size:
             warnings.warn(
                 f"the ξ-grid does not resolve the fields at t = {self.times[index]:g}, w = "
-                f"{w.tolist()}: interpolating them has a relative error of about {error / size:.1e}. "
+                f"{w.tolist()}: interpolating them has a relative error of about "
+                f"{error / size:.1e}. "
                 "Solve with a smaller spacing, xi=XiGrid(spacing=...)",
                 ResolutionWarning,
                 stacklevel=2,

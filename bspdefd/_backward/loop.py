@@ -105,14 +105,15 @@ class BackwardLoop:
         """Return the plan for ``lattice``; raise if it cannot fit in memory."""
         of, team, q = self._of, self._of.team, self._of.problem.noise_dim
         counts = [each.nodes(of.problem.T, q) for each in (lattice, lattice.companion())]
-        levels = 2 * self._program.levels - 1
+        levels = 3 * self._program.levels - 2
         fields = levels * (2 + q) + self._program.levels * (2 + 3 * q) + 6 + 3 * q
         blocks = 8 * fields * math.ceil(sum(counts) / team.size) * of.rows.total / of.rows.comm.size
         advice = "Use more machines, a coarser mesh, or a coarser xi=XiGrid(spacing=...)."
         memory.require_fits(team, blocks, advice)
         factors = 0 if iterative else 2 * memory.factor_bytes(of.rows)
         return (
-            f"Grid: {of.rows.total:,} unknowns, {len(self._time.steps):,} steps, up to {counts[0]:,} "
+            f"Grid: {of.rows.total:,} unknowns, {len(self._time.steps):,} steps, up to "
+            f"{counts[0]:,} "
             f"ξ nodes (spacing {lattice.spacing:.3g}) and {counts[1]:,} for the error estimate\n"
             f"Layout: {team}\nMemory: about {memory.size(blocks + factors)} of data a rank"
         )

@@ -52,7 +52,7 @@ def stored_extent(lattice: Lattice, t: float) -> int:
 
 
 class Recorder:
-    """Stores the levels of a sweep. The file is laid out first, so a crash spoils no earlier level."""
+    """Stores the levels of a sweep. The file is laid out first, so a crash spoils none."""
 
     def __init__(self, given: Any, of: Discretisation, time: TimeGrid, order: int) -> None:
         if not isinstance(given, History | str | os.PathLike):

@@ -47,7 +47,7 @@ class Resolution:
         return self.adaptive and nodes <= most
 
     def first(self) -> tuple[Lattice, float]:
-        """Return a lattice that sees the features of the data, and its error in the terminal value."""
+        """Return a lattice that sees the features of the data, and its terminal sampling error."""
         lattice = self.initial
         terminal, worst = self._probe.errors(lattice.spacing, not self.adaptive)
         while worst > WARNING_LEVEL / 2 and self._affordable(lattice.finer()):

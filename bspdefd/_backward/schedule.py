@@ -31,7 +31,8 @@ def schedule(program: BackwardProgram, time: TimeGrid, order: int) -> list[Move]
     """Return the moves; the first stands for the terminal level.
 
     A multistep scheme starts with a step so short that order 1 is accurate enough, and doubles it
-    whenever every other level makes a full set. Unlike extrapolation, this loses no order to stiff
+    whenever every other level of the newer half makes a full set; with older levels in the set,
+    each doubling would amplify the first errors. Unlike extrapolation, this loses no order to stiff
     operators or moving boundary data.
     """
     count, T, levels = len(time.steps), float(time.times[-1]), program.levels
@@ -50,7 +51,7 @@ def schedule(program: BackwardProgram, time: TimeGrid, order: int) -> list[Move]
         whole, stride = 2 ** min(halvings, _MOST_HALVINGS), 1
         unit, most = float(time.steps[0]) / whole, len(program.starters)
         while position < (levels - 1) * whole:
-            if stride < whole and position == 2 * max(most - 1, 1) * stride:
+            if stride < whole and position == 4 * max(most - 1, 1) * stride:
                 stride *= 2
                 continue
             position += stride

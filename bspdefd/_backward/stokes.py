@@ -109,7 +109,7 @@ class BackwardStokesProblem(BackwardProblem):
 
 
 def stable_pair(Z: Any) -> tuple[Any, Any]:
-    """Return the velocity and pressure spaces of ``Z``, which must be known to be inf-sup stable."""
+    """Return the velocity and pressure spaces of ``Z``, which must be inf-sup stable."""
     if not isinstance(Z, fd.functionspaceimpl.WithGeometry) or len(Z) != 2:
         raise ProblemError(
             f"Z must be a mixed space of velocity and pressure, such as {_TAYLOR_HOOD}"
@@ -119,7 +119,8 @@ def stable_pair(Z: Any) -> tuple[Any, Any]:
     dimension = mesh.geometric_dimension
     if dimension < 2 or V.value_shape != (dimension,) or Q.value_shape != ():
         raise ProblemError(
-            f"Z must be a mixed space of a vector velocity and then a scalar pressure, in 2D or 3D, "
+            "Z must be a mixed space of a vector velocity and then a scalar pressure, in 2D or "
+            "3D, "
             f"such as {_TAYLOR_HOOD}; its shapes are {V.value_shape} and {Q.value_shape}"
         )
     for space in (V, Q):

@@ -98,13 +98,13 @@ scratch = _Scratch()
 
 
 class Struct:
-    """A C struct, at ``address``, of pointers to arrays and to other structs. It keeps them alive."""
+    """A C struct, at ``address``, of pointers to arrays and structs, which it keeps alive."""
 
     def __init__(self, *parts: Any) -> None:
         self.parts = parts
         pointers = [part.address if isinstance(part, Struct) else address(part) for part in parts]
         self._pointers = np.array(pointers, dtype=np.uintp)
-        self.address = address(self._pointers)
+        self.address: int = address(self._pointers)
 
 
 class NativeCsr(Struct):

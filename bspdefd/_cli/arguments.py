@@ -89,7 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     check = commands.add_parser(
         "check",
         help="verify a scheme; needs no Firedrake",
-        description="Verify a scheme. Exits with 0 if it is ok, 1 if it is not, and 2 on bad input.",
+        description="Verify a scheme. Exits with 0 if it is ok, 1 if not, and 2 on bad input.",
     )
     _add_declaration(check)
     formats = check.add_mutually_exclusive_group()
@@ -135,9 +135,7 @@ def parse(words: list[str]) -> argparse.Namespace:
         if previous in _FORMULAS:
             # Joined, as argparse would take a formula with a leading minus for a flag.
             ours[-1] += f"={word}"
-        elif words[0] in ("run", "converge") and _is_petsc_option(word):
-            petsc.append(word)
-        elif (
+        elif (words[0] in ("run", "converge") and _is_petsc_option(word)) or (
             petsc
             and petsc[-1] is previous
             and _is_petsc_option(previous)

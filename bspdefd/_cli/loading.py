@@ -129,7 +129,7 @@ def load_scheme(arguments: argparse.Namespace) -> Any:
 
 
 class ProblemFile:
-    """A file's ``problem`` function, with the ``--set`` arguments, and its optional ``observables``."""
+    """A file's ``problem`` function, with the ``--set`` arguments, and any ``observables``."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self._name = arguments.problem

@@ -22,7 +22,8 @@ Frames = dict[float, list[Any]]
 
 
 def _forward_results(session: Session, result: Any) -> tuple[Frames, dict[str, Any]]:
-    rows, frames = [], {}
+    rows: list[list[Any]] = []
+    frames = {}
     for statistics in map(result.at, result.times):
         t = statistics.t
         frames[t] = [statistics.mean, statistics.variance]

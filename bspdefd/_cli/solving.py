@@ -76,7 +76,8 @@ class Session:
                     (self.folder / name).unlink(missing_ok=True)
             elif (self.folder / RECORD).exists() and not resuming:
                 raise UserError(
-                    f"{self.folder} holds results already: add --overwrite, or give another --output"
+                    f"{self.folder} holds results already: add --overwrite, or give another "
+                    "--output"
                 )
 
         self.on_first_rank(claim)
@@ -153,7 +154,7 @@ class Session:
 
 
 def _solver_parameters(words: list[str]) -> dict[str, Any]:
-    """Return the PETSc options that are for a linear solver. Our solvers have their own prefixes."""
+    """Return the PETSc options for linear solvers; ours have prefixes, and would miss them."""
     values = [
         None if word[:1] == "-" and word[1:2].isalpha() else word for word in [*words[1:], "-end"]
     ]

@@ -59,10 +59,10 @@ class _Batch:
 class ForwardLoop:
     """What `compile` returns for a forward problem. Call its methods on every rank.
 
-    ``source`` is the generated code that runs, ``report`` the verdicts on the scheme, ``stages`` the
-    stage count of a family, ``seed`` the seed in use, and ``predicted_rates`` the strong rates that
-    the theory gives, as in ``predicted_rates["time"]["L2"]``. ``plan`` says the grid, the layout and
-    the memory that the run expects.
+    ``source`` is the generated code that runs, ``report`` the verdicts on the scheme, ``stages``
+    the stage count of a family, ``seed`` the seed in use, and ``predicted_rates`` the strong rates
+    that the theory gives, as in ``predicted_rates["time"]["L2"]``. ``plan`` says the grid, the
+    layout and the memory that the run expects.
     """
 
     def __init__(

@@ -13,7 +13,7 @@ def predicted_rates(problem: ForwardProblem, order: int) -> Rates:
     """Return the rates by "time" or "space", and then by norm; those not known are left out.
 
     For a noise of regularity β they are dt^(β/2) and h^β in L2, and β + 1 takes its place in H^-1
-    (Yan, 2004), up to orders 1 and 2. Those for a sheet are from Nie, Sun and Deng.
+    (Yan, 2003), up to orders 1 and 2. Those for a sheet are from Nie, Sun and Deng.
     """
     forms, noise, alpha = problem._forms, problem.noise, problem.alpha
     if noise is None or problem._diffusion is None:

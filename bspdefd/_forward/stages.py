@@ -28,7 +28,8 @@ def _require_symmetric(scheme: Any, spectrum: Spectrum, time: TimeGrid, indices:
             fault = f"has a negative eigenvalue, {least:.4g} or below"
         if fault:
             raise SchemeError(
-                f"{scheme} needs a symmetric non-negative operator, and this one {fault}. Move that "
+                f"{scheme} needs a symmetric non-negative operator, and this one {fault}. Move "
+                "that "
                 f"part to the drift, or use an A-stable scheme such as implicit Euler. {_UNSAFE}"
             )
 
@@ -114,7 +115,8 @@ class SectorGuard:
         self._argument = 0.0 if unsafe else alpha * (180 - (report.sector_angle or 0.0))
         if self._argument >= 180 and alpha < 1:
             raise SchemeError(
-                f"the sector angle of {report.scheme} is {report.sector_angle:.2f} degrees, and alpha = "
+                f"the sector angle of {report.scheme} is {report.sector_angle:.2f} degrees, and "
+                "alpha = "
                 f"{alpha:g} needs one above 180 - 180/alpha = {180 - 180 / alpha:.2f}. {_UNSAFE}"
             )
         self.check(range(len(time.steps)))

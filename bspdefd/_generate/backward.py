@@ -20,8 +20,9 @@ class BackwardProgram:
     """The functions ``terminal(op, t)`` and ``step(op, t, dt, later)``, and their ``source``.
 
     Both return the fields of a level by name. ``later[j]`` is the level j steps on, up to
-    ``levels``, and ``op`` is an ``Operations``. The ``starters`` are steps that need 1, 2, ... later
-    levels. What is ``absent`` from the problem is left out: the loads F and G, and the pressure p.
+    ``levels``, and ``op`` is an ``Operations``. The ``starters`` are steps that need 1, 2, ...
+    later levels. What is ``absent`` from the problem is left out: the loads F and G, and the
+    pressure p.
     """
 
     def __init__(
@@ -113,7 +114,7 @@ class BackwardProgram:
             lines.append(f"y = op.solve_y(t, {number(stiffness)}, rhs, op.boundary_y(t))")
             lines += ["F = op.driver(t, y, z)"] * ("F" in self.carried)
         if "p" not in self._absent:
-            # The pressure goes with the operator, so the multiplier has the operator's whole weight.
+            # The pressure goes with the operator, so the multiplier has all of its weight.
             total = sp.cancel(
                 sum(t.coefficient for t in equation.terms if t.matrix == "K") / own["M"]
             )

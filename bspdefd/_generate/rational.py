@@ -91,7 +91,7 @@ def _chebyshev_series(polynomial: acb_poly, length: float) -> tuple[float, ...]:
 
 
 def _approximate(A: Ratio, B: Ratio, length: float) -> Recipe:
-    """Fit both functions with shared poles, and measure the error at other points."""
+    """Fit both functions by partial fractions, and measure the error at other points."""
     far = min(length, 1e18)
     # Uniform in the image of the half-line under a Möbius map, and logarithmic at both ends.
     angles = np.linspace(0, np.pi / 2, 1203)[1:-1]
@@ -99,21 +99,30 @@ def _approximate(A: Ratio, B: Ratio, length: float) -> Recipe:
     points = points[points >= -far]
     with ctx.workprec(512):
         values = np.array([[float(f(arb(x))) for x in points] for f in (A.balls(), B.balls())])
-    fit = None
-    if np.isfinite(values).all():
-        poles, constants, weights = partial_fractions(points[::2], values[:, ::2], 3e-14)
+    fit = np.inf
+    # Shared poles halve the solves, and suit functions as alike as exp(z) and (exp(z) - 1)/z.
+    for groups in ([[0, 1]], [[0], [1]]) if np.isfinite(values).all() else ():
+        constants = np.zeros(2)
+        terms: list[Any] = []
+        for group in groups:
+            poles, constants[group], weights = partial_fractions(
+                points[::2], values[group, ::2], 3e-14
+            )
+            terms += zip(poles, (np.eye(2)[:, group] @ weights).T, strict=True)
         constants[np.abs(constants) < 1e-13] = 0.0  # not worth a solve with the mass matrix
-        fitted = constants[:, None] + (weights @ (1 / (1 - points / poles[:, None]))).real
-        fit = np.abs(fitted - values).max()
-    if fit is None or not fit <= WORST_ACCURACY:
+        fitted = sum((w[:, None] / (1 - points / pole)).real for pole, w in terms)
+        fit = float(np.abs(constants[:, None] + fitted - values).max())
+        if fit <= WORST_ACCURACY / 100:
+            break
+    if not fit <= WORST_ACCURACY:
         raise SchemeError(
             f"A and B could not be approximated to {WORST_ACCURACY:g} on [-L, 0]; try a smaller L"
         )
     resolvents = tuple(
         Resolvent(complex(pole), (complex(a), complex(b), complex(a / pole)), None)
-        for pole, a, b in zip(poles, *weights, strict=True)
+        for pole, (a, b) in terms
     )
-    return Recipe(resolvents, ((float(constants[0]),), (float(constants[1]),), ()), 2.0, float(fit))
+    return Recipe(resolvents, ((float(constants[0]),), (float(constants[1]),), ()), 2.0, fit)
 
 
 def partial_fractions(

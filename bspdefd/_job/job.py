@@ -30,7 +30,7 @@ _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Where a run saves its state: every ``interval`` seconds, on SIGTERM or Ctrl-C, and at its end."""
+    """Where a run is saved: every ``interval`` seconds, on SIGTERM or Ctrl-C, and at its end."""
 
     file: str | os.PathLike[str]
     interval: float = 300
@@ -107,7 +107,8 @@ class Job:
                     else ""
                 )
                 raise StorageError(
-                    f"the checkpoint {self.file} is from other settings: it differs in its {changed[0]}{detail}"
+                    f"the checkpoint {self.file} is from other settings: it differs in its "
+                    f"{changed[0]}{detail}"
                 )
 
     @contextmanager

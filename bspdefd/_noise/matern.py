@@ -116,7 +116,7 @@ def _eigenvalue_bound(stiffness: Matrix, mass: Matrix) -> float:
 
 
 def _fractional_power(power: float, largest: float) -> list[tuple[float, float]]:
-    """Return pairs (w, c) such that (1 + λ)^-power is about sum w / (1 + c λ), up to ``largest``."""
+    """Return pairs (w, c) whose sum of w / (1 + c λ) is about (1 + λ)^-power up to ``largest``."""
     points = -np.geomspace(1e-6, largest, 600)
     values = (1 - points) ** -power
     poles, (constant,), (weights,) = partial_fractions(points, values[None], _TOLERANCE / 10)

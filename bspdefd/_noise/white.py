@@ -56,7 +56,7 @@ def inverse_root_of_mass(rows: Rows) -> Matrix:
     """
     space = rows.space
     mass = Matrix.assemble(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, rows)
-    size = space.finat_element.space_dimension()  # all components of a cell
+    size = space.cell_node_map().arity * rows.width
     entries = mass.csr.tocoo()
     blocks = np.zeros((rows.size // size, size, size))
     np.add.at(

@@ -1,4 +1,4 @@
-"""Checkpoint files: zip archives of JSON and NumPy arrays, replaced atomically. See docs/files.md."""
+"""Checkpoint files: zip archives of JSON and arrays, replaced atomically. See docs/files.md."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Bringing blocks to the one rank that writes, so that a failed write cannot leave others waiting."""
+"""Bringing blocks to the one rank that writes, so that a failed write leaves none waiting."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _CHUNK = 2**22
 
 
 class Writer:
-    """Runs file operations on the first rank. After one fails the rest are skipped, until `check`."""
+    """Runs file operations on the first rank. After a failure, skips them until `check`."""
 
     def __init__(self, team: Team, description: str) -> None:
         self._team, self._description = team, description

@@ -40,8 +40,10 @@ def _lumped_coarsening(
     (0, 1]. So it is multiplied by S^(-1/2), as a binomial series in 1 - S.
     """
 
+    diagonal = mass.csr.sum(axis=1)
+
     def project(fields: Block) -> Block:
-        return transfer.transposed_times(fine_mass @ fields) / mass.diagonal
+        return transfer.transposed_times(fine_mass @ fields) / diagonal
 
     def coarsen(increments: Block) -> Block:
         term = total = project(increments)
@@ -107,7 +109,8 @@ class _CoupledRuns:
         if finest.sampler is not None and common != plan.runs[-1]:
             if common > 64 * plan.runs[-1]:
                 raise ProblemError(
-                    f"{plan.variable} {plan.runs} can share a noise only on {common}: choose multiples"
+                    f"{plan.variable} {plan.runs} can share a noise only on {common}: choose "
+                    "multiples"
                 )
             problem = plan.problem(common)
             time = TimeGrid(plan.steps(common), problem.T)

@@ -34,7 +34,7 @@ def interpolation(coarse: Rows, fine: Rows) -> Matrix:
 
 
 class Norms:
-    """Squared norms of blocks. H^-1 is dual to |grad v|, or to the H1 norm if no rows are ``fixed``."""
+    """Squared norms. H^-1 is dual to |grad v|, or to the H1 norm if no rows are ``fixed``."""
 
     def __init__(self, rows: Rows, fixed: NDArray[np.intp], parameters: Any) -> None:
         self.rows, self.mass = rows, mass_matrix(rows)

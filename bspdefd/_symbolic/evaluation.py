@@ -42,7 +42,7 @@ def chebyshev(kind: Any, n: int, x: Any, tidy: Callable[[Any], Any] = lambda val
 
 
 def at_stage(expression: sp.Expr, stages: int) -> sp.Expr:
-    """Return ``expression`` for this stage count, exactly. Chebyshev polynomials of z stay whole."""
+    """Return ``expression`` for this stage count. Chebyshev polynomials of z stay whole."""
     if not expression.has(s):
         return expression
     if expression == s:

@@ -28,9 +28,9 @@ class StabilityScheme(Scheme):
     """The scheme ``u' = A(dt Λ) u + B(dt Λ) P_h (dt F(u) + g(u) dW)``, with Λ = -M^-1 K.
 
     A and B are sympy expressions in ``z``: polynomials, rational functions, or rational in z and
-    exp(z). They and L may depend on the stage count ``s``, from ``min_stages`` on. The scheme may be
-    used while ``dt λ_max <= L``. Left out, L is oo if |A| never returns to 1, and else just inside
-    the first point where it does.
+    exp(z). They and L may depend on the stage count ``s``, from ``min_stages`` on. The scheme may
+    be used while ``dt λ_max <= L``. Left out, L is oo if |A| never returns to 1, and else just
+    inside the first point where it does.
 
     >>> from bspdefd import verify
     >>> verify(StabilityScheme(A=1 + z, B=1)).step_limit

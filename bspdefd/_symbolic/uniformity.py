@@ -86,7 +86,9 @@ def measure(A: sp.Expr, B: sp.Expr, length: sp.Expr, stages: int) -> list[Sample
         a, b = BallFunction(A, stages), BallFunction(B, stages)
         points = _points(None if length == sp.oo else BallFunction(length, stages)(None))
         bound, at_bound = _largest(lambda d: (1 + d) * b(-d) ** 2, points)
-        height, at_height = _largest(lambda d: abs(a(-d)), points)
+        # (26) is for each fixed δ, so it says nothing about an interval that shrinks to 0.
+        away = [point for point in points if point > 2.0**-20]
+        height, at_height = _largest(lambda d: abs(a(-d)), away) if away else (arb(0), arb(0))
         margin = math.inf if height >= 1 else float(1 / (1 - height.lower()))
     with ctx.workprec(3 * _PRECISION):
         growth = max(_taylor_growth(BallFunction(f, stages)) for f in (A, B))

@@ -3,10 +3,10 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
-
-import bspdefd as bs
 from bspdefd.problems import cubic_flow, sine_wave
 from bspdefd.schemes import bdf3, euler
+
+import bspdefd as bs
 
 problem = sine_wave.problem(cells=30)
 (x,) = fd.SpatialCoordinate(problem.V.mesh())
@@ -70,7 +70,7 @@ def test_a_refined_solve_leaves_one_file_with_its_result(tmp_path):
     solution = bs.solve(drift, bdf3.scheme, 8, history=tmp_path / "run.h5")
     assert solution.xi_grid.width > 5.5
     assert [file.name for file in tmp_path.iterdir()] == ["run.h5"]
-    assert fd.errornorm(solution.y, solution.at(0, 0).y) == 0
+    np.testing.assert_array_equal(solution.y.dat.data_ro, solution.at(0, 0).y.dat.data_ro)
 
 
 def test_a_kink_between_the_nodes_is_warned_of(tmp_path):

@@ -4,10 +4,10 @@ from importlib import import_module
 import firedrake as fd
 import pytest
 import sympy as sp
+from bspdefd.problems import sine_wave
 from manufactured import manufactured
 
 import bspdefd as bs
-from bspdefd.problems import sine_wave
 from bspdefd.symbols import zeta
 
 bdf = {k: import_module(f"bspdefd.schemes.bdf{k}").scheme for k in range(1, 7)}

@@ -1,11 +1,11 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from bspdefd.problems import cavity, cubic_flow, taylor_green
+from bspdefd.schemes import bdf3, euler, theta_set3
 
 import bspdefd as bs
 from benchmarks.papers import stokes_published as published
-from bspdefd.problems import cavity, cubic_flow, taylor_green
-from bspdefd.schemes import bdf3, euler, theta_set3
 
 
 def taylor_hood(mesh):

@@ -67,7 +67,7 @@ def test_a_folder_has_all_that_repeats_its_run(tmp_path):
     ]
     done = bspdefd(2, tmp_path, *words, "-ksp_type", "cg", "-pc_type", "jacobi", "-log_view")
     assert all(done.stdout.count(word) == 1 for word in ("Grid:", "2 ensemble member", "Memory:"))
-    assert "bspdefd.solve" in done.stdout and "KSPMatSolve" in done.stdout
+    assert "bspdefd.solve" in done.stdout and "KSPSolve" in done.stdout
     assert "time left" in done.stderr and "\r" not in done.stderr
     folder = tmp_path / "a b"
     assert {"fields.pvd", "fields.png", "statistics.csv", "samples.csv", "step.py"} <= {
@@ -181,11 +181,12 @@ def test_an_installed_wheel_works_outside_the_checkout(tmp_path):
     ).exists()
     work.mkdir()
     (work / "mine.py").write_text(
-        "import bspdefd as bs\nassert '/site/' in bs.__file__\nscheme = bs.ThetaScheme(.5, .5, .2, .2, .8, .1)"
+        "import bspdefd as bs\nassert '/site/' in bs.__file__\nscheme = bs.ThetaScheme(.5, .5, "
+        ".2, .2, .8, .1)"
     )
 
     def installed(count, *words, hide=""):
-        launcher = f"import sys; sys.path.insert(0, {str(site)!r}); {hide}from bspdefd._cli.main import main; main()"
+        launcher = f"import sys; sys.path.insert(0, {str(site)!r}); {hide}import bspdefd.__main__"
         return ranks.run(count, "-c", launcher, *words, cwd=work, check=False)
 
     assert installed(2, "run", "sine_wave", "mine.py", "--output", ".").returncode == 0

@@ -5,11 +5,11 @@ import firedrake as fd
 import mpmath
 import numpy as np
 import pytest
+from bspdefd.schemes import implicit_euler
 
 import bspdefd as bs
 from bspdefd._blocks.history import TOLERANCE, HistorySum
 from bspdefd._symbolic.quadrature import power_series
-from bspdefd.schemes import implicit_euler
 from bspdefd.symbols import zeta
 
 bdf = {k: import_module(f"bspdefd.schemes.bdf{k}").scheme for k in range(1, 7)}
@@ -71,7 +71,7 @@ def test_exact_errors_in_space(indices, expected):
         return linear(indices, cells, comm, side=0.1, T=0.01, beta=10)
 
     assert_within_four_standard_errors(
-        bs.convergence(problem, bdf[1], 2048, cells=[8, 16, 32, 64], samples=64, seed=1), expected
+        bs.convergence(problem, bdf[1], 2048, cells=[8, 16, 32, 64], samples=144, seed=1), expected
     )
 
 
@@ -94,9 +94,15 @@ def test_mittag_leffler_with_initial_data_and_a_source(order, alpha):
     mode = fd.sin(fd.pi * x)
     amplitude = sum(c * mittag_leffler(alpha, b, -2) for c, b in [(1, 1), (0.5, 2), (-3, 3)])
     problem = bs.ForwardProblem(
-        V, 1, alpha=alpha, operator=2 / np.pi**2, initial=mode, drift=lambda t, u: (0.5 - 3 * t) * mode,
-        dirichlet={"on_boundary": 0}, exact=fd.Constant(amplitude) * mode,
-    )  # fmt: skip
+        V,
+        1,
+        alpha=alpha,
+        operator=2 / np.pi**2,
+        initial=mode,
+        drift=lambda t, u: (0.5 - 3 * t) * mode,
+        dirichlet={"on_boundary": 0},
+        exact=fd.Constant(amplitude) * mode,
+    )
     assert bs.convergence(problem, bdf[order], [48, 96]).rates["L2"] == pytest.approx(
         order, abs=0.15
     )

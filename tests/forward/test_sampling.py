@@ -5,10 +5,10 @@ import tracemalloc
 import firedrake as fd
 import numpy as np
 import pytest
-
-import bspdefd as bs
 from bspdefd.problems import stochastic_heat
 from bspdefd.schemes import exponential_euler, implicit_euler, sk_rock, sk_rock_variant
+
+import bspdefd as bs
 
 V = fd.FunctionSpace(fd.UnitIntervalMesh(100), "CG", 1)
 NORM = {"norm": lambda u: fd.inner(u, u) * fd.dx}
@@ -44,7 +44,7 @@ def test_second_moments_and_a_wrongly_scaled_noise(module, steps, stages, moment
 
 @pytest.mark.parametrize(("module", "steps", "_", "__", "error"), EXACT)
 def test_strong_errors_to_the_semi_discrete_solution(module, steps, _, __, error):
-    """Given the increments, the semi-discrete solution is exponential Euler's plus an independent rest."""
+    """The semi-discrete solution is exponential Euler's plus what the increments leave open."""
     cosines = np.cos(np.pi * np.arange(1, 100) / 100)
     eigenvalues = 6e4 * (1 - cosines) / (2 + cosines)
     x = 0.1 / steps * eigenvalues

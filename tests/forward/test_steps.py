@@ -8,9 +8,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 import sympy as sp
-
-import bspdefd as bs
-from bspdefd._symbolic.evaluation import at_stage
 from bspdefd.schemes import (
     bdf3,
     explicit_euler,
@@ -20,6 +17,9 @@ from bspdefd.schemes import (
     sk_rock_variant,
     theta_set3,
 )
+
+import bspdefd as bs
+from bspdefd._symbolic.evaluation import at_stage
 from bspdefd.symbols import z
 
 gamma = 1 - 1 / sp.sqrt(2)
@@ -153,9 +153,15 @@ def test_moving_boundary_data_and_operator_keep_the_order(module):
         return fd.diff(exact(t), t) - 2 * (1 + t) * fd.exp(t) + fd.sin(u) - fd.sin(exact(t))
 
     problem = bs.ForwardProblem(
-        fd.FunctionSpace(mesh, "CG", 2), 0.5, operator=lambda t, u, v: (1 + t) * u.dx(0) * v.dx(0) * fd.dx,
-        drift=drift, initial=1 + x * x, dirichlet={1: exact}, flux={2: lambda t: (1 + t) * exact(t).dx(0)}, exact=exact,
-    )  # fmt: skip
+        fd.FunctionSpace(mesh, "CG", 2),
+        0.5,
+        operator=lambda t, u, v: (1 + t) * u.dx(0) * v.dx(0) * fd.dx,
+        drift=drift,
+        initial=1 + x * x,
+        dirichlet={1: exact},
+        flux={2: lambda t: (1 + t) * exact(t).dx(0)},
+        exact=exact,
+    )
     options = {"stages": 16} if module is sk_rock else {}
     study = bs.convergence(problem, module.scheme, [32, 64], **options)
     assert study.rates["L2"] == pytest.approx(study.predicted["L2"], abs=0.15)

@@ -8,12 +8,12 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
+from bspdefd.problems import sine_wave, stochastic_heat, subdiffusion
+from bspdefd.schemes import bdf2, bdf3, euler, implicit_euler
 
 import bspdefd as bs
 from bspdefd._job.job import Job
 from bspdefd._job.progress import Progress
-from bspdefd.problems import sine_wave, stochastic_heat, subdiffusion
-from bspdefd.schemes import bdf2, bdf3, euler, implicit_euler
 
 
 @pytest.fixture

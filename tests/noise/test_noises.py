@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import scipy.special
 import scipy.stats
+from bspdefd.schemes import bdf1, implicit_euler
 
 import bspdefd as bs
 from bspdefd._noise.normals import Normals
 from bspdefd._noise.sheet import FractionalIncrements
-from bspdefd.schemes import bdf1, implicit_euler
 
 
 def graded(mesh):
@@ -108,9 +108,9 @@ def test_matern_covariance(dimension, nu):
     r = np.sqrt(2 * nu) * distance / 0.15 + 1e-9
     expected = 4 * 2 ** (1 - nu) / scipy.special.gamma(nu) * r**nu * scipy.special.kv(nu, r)
     covariance = fields[:, np.argmin(distance)] @ fields
-    np.testing.assert_allclose(
-        covariance, expected, rtol=0, atol=4 * (0.002 if dimension == 1 else 0.03)
-    )
+    inside = distance < 0.3  # the formula is for the whole space
+    allowed = 4 * (0.002 if dimension == 1 else 0.03)
+    np.testing.assert_allclose(covariance[inside], expected[inside], rtol=0, atol=allowed)
 
 
 @pytest.mark.parametrize("terms", [None, 3])

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from benchmarks.speed.model import traffic
 from bspdefd.problems import cubic_flow, stochastic_heat
 from bspdefd.schemes import bdf2, exponential_euler, sk_rock
 from bspdefd.schemes.theta_set3 import scheme
 
 import bspdefd as bs
+from benchmarks.speed.model import traffic
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, int(sys.argv[1]))
 comm, member = ensemble.comm, ensemble.ensemble_rank
@@ -89,7 +89,7 @@ def study():
 
 def counted_traffic():
     """Return the messages and bytes that a step sends, and what the model counts."""
-    loop, sent = bs.compile(problem(V, noise_dim=2), scheme, 4, ensemble=ensemble), []
+    loop, sent = bs.compile(problem(V, noise_dim=2, flux=None), scheme, 4, ensemble=ensemble), []
     loop.advance()
     team = loop._of.team
     real = team.members

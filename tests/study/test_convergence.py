@@ -1,12 +1,12 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from bspdefd.problems import sine_wave, stochastic_heat
+from bspdefd.schemes import bdf3, implicit_euler, theta_set3
 
 import bspdefd as bs
 from bspdefd._study.forward import _CoupledRuns
 from bspdefd._study.plan import Plan
-from bspdefd.problems import sine_wave, stochastic_heat
-from bspdefd.schemes import bdf3, implicit_euler, theta_set3
 
 
 def heat(cells, comm=fd.COMM_WORLD, lumped=False):

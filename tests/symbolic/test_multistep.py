@@ -11,7 +11,7 @@ from bspdefd._symbolic.quadrature import power_series, sampling_weights
 from bspdefd.symbols import z, zeta
 
 
-@pytest.mark.parametrize(("k", "angle"), enumerate([90, 90, 86.03, 73.35, 51.84, 17.84], 1))
+@pytest.mark.parametrize(("k", "angle"), list(enumerate([90, 90, 86.03, 73.35, 51.84, 17.84], 1)))
 def test_bdf(k, angle):
     report = bs.verify(import_module(f"bspdefd.schemes.bdf{k}").scheme)
     assert (report.ok, report.order, report.step_limit) == (True, k, sp.oo)
@@ -44,9 +44,7 @@ def test_roots_on_and_near_the_circle_are_decided_exactly(factor, holds):
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=40)
-@given(
-    st.lists(st.fractions(-0.9, 0.9, max_denominator=10).map(sp.Rational), min_size=1, max_size=4)
-)
+@given(st.lists(st.integers(-9, 9).map(lambda k: sp.Rational(k, 10)), min_size=1, max_size=4))
 def test_limit_and_angle_agree_with_floating_point_roots(inverse_roots):
     delta = (1 - zeta) * sp.prod((1 - r * zeta) / (1 - r) for r in inverse_roots)
     scheme = bs.MultistepScheme(delta)

@@ -4,13 +4,13 @@ import mpmath
 import numpy as np
 import pytest
 import sympy as sp
+from bspdefd.schemes.sk_rock import scheme as sk_rock
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
 
 import bspdefd as bs
 from bspdefd._symbolic.evaluation import at_stage
-from bspdefd.schemes.sk_rock import scheme as sk_rock
 from bspdefd.symbols import s, z
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
@@ -145,7 +145,7 @@ def test_the_fast_certificate_of_high_degree_is_sharp(stages):
 
 
 def test_a_length_that_is_left_out_is_computed():
-    assert bs.verify(bs.StabilityScheme(1 / (1 - z), 1 / (1 - z))).L == sp.oo
+    assert sp.oo == bs.verify(bs.StabilityScheme(1 / (1 - z), 1 / (1 - z))).L
     report = bs.verify(bs.StabilityScheme(sum(z**k / sp.factorial(k) for k in range(5)), 1))
     assert report.ok and report.L.is_Rational and 2.78 < report.L < 2.785293
     assert str(report.L) in str(report)
