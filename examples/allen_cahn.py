@@ -50,7 +50,7 @@ if fd.COMM_WORLD.rank == 0:
     energies = [result.at(t).observables["energy"] for t in result.times]
     means, deviations = [e.mean() for e in energies], [e.std() for e in energies]
     last.errorbar(result.times, means, deviations, marker="o")
-    last.set(xlabel="t", title=f"energy of {result.samples} samples: mean ± deviation")
+    last.set(xlabel="t", title="energy: mean ± deviation")
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/allen-cahn.png", dpi=100)
     print(f"{result.stages} stages; the mean energy falls from {means[0]:.3f} to {means[-1]:.3f}")

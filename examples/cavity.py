@@ -37,7 +37,7 @@ def streamlines(axes, field, title):
     speed = fd.Function(Q).interpolate(fd.sqrt(fd.inner(field, field))).dat.data_ro
     stream = psi.dat.data_ro / psi.dat.data_ro[np.argmax(np.abs(psi.dat.data_ro))]
     levels = [-1e-5, -3e-6, -3e-7, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.5, 0.7, 0.9]
-    axes.figure.colorbar(axes.tricontourf(x, y, speed, 24), shrink=0.7, format="%.2f")
+    axes.figure.colorbar(axes.tricontourf(x, y, speed, 24), shrink=0.7, format="%.2g")
     axes.tricontour(x, y, stream, levels, colors="white", linewidths=0.7)
     axes.set(aspect="equal", title=title, xticks=[], yticks=[])
 

@@ -31,7 +31,7 @@ for axes, (space, time) in zip(
         )
     )
     rate = loop.predicted_rates["time"]["L2"]
-    axes.set(xlabel="x", title=f"H1 = {space}, H2 = {time}: rate {rate:.3g} in time")
+    axes.set(xlabel="x", title=f"H1 = {space}, H2 = {time}\nrate {rate:.3g} in time")
 panels[0].set_ylabel("t")
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/hurst-paths.png", dpi=100)

@@ -81,3 +81,8 @@ def main() -> NoReturn:
         _fail(explain(error), BAD_INPUT, everyone)
     except (SolveError, StorageError, InstallError, OSError, MemoryError) as error:
         _fail(explain(error), FAILED, everyone)
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        message = f"{type(error).__name__}: {explain(error)}\n(PYTHONDEVMODE=1 shows the traceback)"
+        _fail(message, BAD_INPUT if arguments.command == "check" else FAILED, everyone)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import numbers
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -23,6 +24,15 @@ HIGHEST_DEGREE = {1: 40, 2: 16, 3: 10}
 
 class Placeholder(fd.Constant):
     """The t or w that a callable is called with, once, before either has a value."""
+
+    @cached_property
+    def _values(self) -> Any:
+        return self.dat.data
+
+    def assign(self, value: Any) -> Placeholder:
+        """Set the value, without the checks and the taping that would slow a small step."""
+        self._values[...] = value
+        return self
 
     def evaluate(self, *_: Any) -> float:
         """Refuse, as a number taken now would stay frozen for the whole solve."""
