@@ -12,7 +12,10 @@ import bspdefd as bs
 from benchmarks.speed.backward import LU, NODES, expectations
 from benchmarks.speed.timing import Stopwatch, compare, warm
 
-STEPS = 5
+STEPS = 3
+# MUMPS, as PETSc's own LU cannot pivot, and this matrix is indefinite and singular.
+SADDLE_POINT = {**LU, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}
+SADDLE_POINT |= {"mat_type": "aij", "snes_rtol": 1e-8}
 
 
 def by_hand(Z: Any) -> tuple[float, float]:
@@ -45,13 +48,7 @@ def by_hand(Z: Any) -> tuple[float, float]:
         fd.NonlinearVariationalProblem(
             residual * dx, both, fd.DirichletBC(Z.sub(0), flow * sine, "on_boundary")
         ),
-        # MUMPS, as PETSc's own LU does not pivot, and is slower here.
-        solver_parameters={
-            **LU,
-            "pc_factor_mat_solver_type": "mumps",
-            "snes_rtol": 1e-8,
-            "mat_type": "aij",
-        },
+        solver_parameters=SADDLE_POINT,
         nullspace=fd.MixedVectorSpaceBasis(
             Z, [Z.sub(0), fd.VectorSpaceBasis(constant=True, comm=Z.comm)]
         ),
