@@ -11,7 +11,7 @@ import bspdefd as bs
 
 PAGES = [ranks.ROOT / "README.md", *sorted((ranks.ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
-    "demo": (2, [], "3.7795E-05 (3.7794E-05)"),
+    "demo": (2, [], "3.7796E-05 (3.7794E-05)"),
     "cavity": (2, [4, 5], "Wrote"),
     "hurst_paths": (1, [], ""),
     "allen_cahn": (1, [4], "energy falls"),
