@@ -38,16 +38,30 @@ void combine(long outer, long targets, long sources, long inner, const csr *a, c
     }
 }
 
+typedef int64_t bits __attribute__((may_alias));
+
 /* The largest magnitude in each member. Compared as bits, so that a NaN is the largest of all. */
-void largest(long members, long rows, const int64_t *x, int64_t *out)
+void largest(long members, long rows, const bits *x, int64_t *out)
 {
     for (long member = 0; member < members; member++, x += rows) {
         int64_t most = 0;
         for (long row = 0; row < rows; row++) {
-            int64_t bits = x[row] & INT64_MAX;
-            most = bits > most ? bits : most;
+            int64_t size = x[row] & INT64_MAX;
+            most = size > most ? size : most;
         }
         out[member] = most;
+    }
+}
+
+/* step *= weight, and image += step. `sizes` gets the `largest` of each step, then of each image. */
+void correct(long members, long rows, const double *weight, double *restrict step,
+             double *restrict image, int64_t *sizes)
+{
+    double factor = *weight;
+    for (long member = 0; member < members; member++, step += rows, image += rows) {
+        for (long row = 0; row < rows; row++) image[row] += step[row] *= factor;
+        largest(1, rows, (const bits *)step, sizes + member);
+        largest(1, rows, (const bits *)image, sizes + members + member);
     }
 }
 

@@ -38,7 +38,7 @@ class Incompressibility:
         self.closed = bool(self.velocity.largest(of_constant)[0] <= 1e-9 * self._size)
         volumes = fd.assemble(fd.TestFunction(Q) * fd.dx).dat.data_ro
         self.shares = volumes / self.rows.sum(volumes.sum(keepdims=True))
-        self._both = self.velocity.resized(self.velocity.size + self.rows.size, 1)
+        self._both, self._column = self.velocity.joined(self.rows)
 
     def solver(self, matrix: Matrix) -> SaddleSolver:
         """Return the solver for ``matrix`` under the constraint."""
@@ -48,11 +48,7 @@ class Incompressibility:
             [[matrix.csr, scale * self._gradient.csr], [scale * self._divergence.csr, None]],
             format="csr",
         )
-        # Each rank's pressure rows follow its velocity rows.
-        sizes = np.array(self.rows.comm.allgather((self.velocity.size, self.rows.size)))
-        owners = np.concatenate([np.repeat(np.arange(len(sizes)), part) for part in sizes.T])
-        column = np.argsort(np.argsort(owners, kind="stable"))
-        csr = scipy.sparse.csr_array((csr.data, column[csr.indices], csr.indptr), csr.shape)
+        csr = scipy.sparse.csr_array((csr.data, self._column[csr.indices], csr.indptr), csr.shape)
         pinned = self.closed and self.rows.start == 0 and self.rows.size > 0
         fixed = np.concatenate([self.fixed, np.arange(int(pinned)) + self.velocity.size])
         return SaddleSolver(

@@ -69,10 +69,9 @@ def solve_implicit(
         start[:, solver.fixed] = boundary[part]
         load_at_start = load(start, members)
         mapped = solver.solve(rhs[part] + weight * load_at_start, boundary[part])
-        iteration = _Iteration(solver, weight, load, members, start, load_at_start, mapped)
-        for member in iteration.run(
-            np.maximum(scale[part], rows.largest(start)), tolerance, y, loads
-        ):
+        iteration = _Iteration(solver, weight, load, members, load_at_start, mapped)
+        size = np.maximum(scale[part], rows.largest(start))
+        for member in iteration.run(start, size, tolerance, y, loads):
             one = np.array([member])
             y[one], loads[one] = _newton(
                 solver, rhs[one], weight, load, one, start[one - first], scale[member]
@@ -81,7 +80,7 @@ def solve_implicit(
 
 
 class _Iteration:
-    """The members still iterating: each has a point x, its load, and its image under the map."""
+    """The members still iterating: each has the load at a point x, and the image of x."""
 
     def __init__(
         self,
@@ -89,23 +88,22 @@ class _Iteration:
         weight: float,
         load: Nonlinearity,
         members: Members,
-        x: Block,
         load_at_x: Block,
         image: Block,
     ) -> None:
         self._solver, self._weight, self._load = solver, weight, load
-        self._members, self._x, self._load_at_x, self._image = members, x, load_at_x, image
+        self._members, self._load_at_x, self._image = members, load_at_x, image
 
-    def run(self, scale: Block, tolerance: float, y: Block, loads: Block) -> list[int]:
+    def run(self, x: Block, scale: Block, tolerance: float, y: Block, loads: Block) -> list[int]:
         """Write the members that converge into ``y`` and ``loads``, and return the others."""
         rows = self._solver.matrix.rows
         stalled: list[int] = []
         anderson = _Anderson(rows, len(scale))
         last = peak = np.zeros(len(scale))
+        residual = self._image - x
+        change, size = rows.largest(residual), rows.largest(self._image)
         for count in range(_ITERATIONS):
-            residual = self._image - self._x
-            change, size = rows.largest(residual), np.maximum(scale, rows.largest(self._image))
-            peak = np.maximum(peak, change)
+            size, peak = np.maximum(scale, size), np.maximum(peak, change)
             # While it contracts plainly, the error of the image is about the next change.
             contracting = 2 <= count <= _PLAIN_ITERATIONS
             error = np.fmin(change, 4 * change * (change / last)) if contracting else change
@@ -124,17 +122,24 @@ class _Iteration:
                 scale, change, peak = scale[going], change[going], peak[going]
                 anderson.keep(going)
             last = change
-            slow = count >= _PLAIN_ITERATIONS - 1
-            self._move(anderson(self._image, residual) if slow else self._image)
+            if count < _PLAIN_ITERATIONS - 1:
+                residual, change, size = self._move(self._image)
+            else:
+                x = anderson(self._image, residual)
+                self._image = self._image.copy()  # Anderson keeps the old one
+                size = self._move(x)[2]
+                residual = self._image - x
+                change = rows.largest(residual)
         return stalled + self._members.tolist()
 
-    def _move(self, x: Block) -> None:
+    def _move(self, x: Block) -> tuple[Block, Block, Block]:
+        """Go to ``x``. Return what that adds to the image, its size, and the image's size."""
         load = self._load(x, self._members)
         # Solving for the change keeps the solver's error proportional to it.
-        change = self._solver.solve(load - self._load_at_x)
-        change *= self._weight
-        change += self._image
-        self._x, self._load_at_x, self._image = x, load, change
+        step = self._solver.solve(np.subtract(load, self._load_at_x, out=self._load_at_x))
+        self._load_at_x = load
+        change, size = self._solver.matrix.rows.correct(self._image, self._weight, step)
+        return step, change, size
 
 
 class _Anderson:

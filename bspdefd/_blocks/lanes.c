@@ -3,37 +3,20 @@
 #include <stdint.h>
 #include <string.h>
 
+/* As many as a register holds: GCC keeps wider vectors in memory, which is several times slower. */
+#if defined(__AVX512F__)
 #define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES), aligned(8)));
 
-static inline lanes splat(double x) { return (lanes){x, x, x, x, x, x, x, x}; }
-static inline lanes truth(mask m) { return (lanes)(m & (mask)splat(1.0)); }
-static inline lanes blend(mask m, lanes a, lanes b) { return (lanes)((m & (mask)a) | (~m & (mask)b)); }
-static inline lanes lanes_fabs(lanes x) { return (lanes)((mask)x & INT64_MAX); }
-static inline lanes lanes_fmax(lanes a, lanes b) { return blend(a < b, b, a); }
-static inline lanes lanes_fmin(lanes a, lanes b) { return blend(b < a, b, a); }
-
-static inline lanes lanes_integer_power(lanes x, int n)
-{
-    lanes product = splat(1.0);
-    for (int i = 0; i < (n < 0 ? -n : n); i++) product *= x;
-    if (n < 0) return 1.0 / product;
-    return product;
-}
-
-/* Not inlined: the compiler would fuse sin and cos into a sincos that has no vector form. */
-#define LANEWISE(name, call, ...) \
-    static __attribute__((noinline, unused)) lanes lanes_##name(__VA_ARGS__) \
-    { \
-        double out[LANES]; \
-        _Pragma("omp simd") EACH_LANE out[lane] = call; \
-        return *(lanes *)out; \
-    }
-#define UNARY(name) LANEWISE(name, name(x[lane]), lanes x)
-#define BINARY(name) LANEWISE(name, name(x[lane], y[lane]), lanes x, lanes y)
+static inline lanes splat(double x) { return x - (lanes){0}; }
 
 #ifdef __clang__
 #define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
@@ -43,6 +26,21 @@ static inline lanes lanes_integer_power(lanes x, int n)
 
 static inline __attribute__((always_inline)) void transpose(lanes m[LANES])
 {
+#if LANES == 2
+    lanes first = SHUFFLE(m[0], m[1], 0, 2);
+    m[1] = SHUFFLE(m[0], m[1], 1, 3);
+    m[0] = first;
+#elif LANES == 4
+    lanes p[LANES];
+    for (int i = 0; i < 4; i += 2) {
+        p[i] = SHUFFLE(m[i], m[i + 1], 0, 4, 2, 6);
+        p[i + 1] = SHUFFLE(m[i], m[i + 1], 1, 5, 3, 7);
+    }
+    for (int j = 0; j < 2; j++) {
+        m[j] = SHUFFLE(p[j], p[j + 2], 0, 1, 4, 5);
+        m[j + 2] = SHUFFLE(p[j], p[j + 2], 2, 3, 6, 7);
+    }
+#else
     lanes p[LANES], q[LANES];
     for (int i = 0; i < 8; i += 2) {
         p[i] = SHUFFLE(m[i], m[i + 1], 0, 8, 2, 10, 4, 12, 6, 14);
@@ -57,6 +55,7 @@ static inline __attribute__((always_inline)) void transpose(lanes m[LANES])
         m[j] = SHUFFLE(q[j], q[j + 4], 0, 1, 2, 3, 8, 9, 10, 11);
         m[j + 4] = SHUFFLE(q[j], q[j + 4], 4, 5, 6, 7, 12, 13, 14, 15);
     }
+#endif
 }
 
 /* Members that are `stride` apart become lanes. Spare lanes repeat the last member. */
@@ -96,9 +95,13 @@ typedef struct {
 
 static inline lanes row_times(const csr *a, long row, const lanes *x)
 {
+    long k = a->starts[row], end = a->starts[row + 1];
+    /* The usual row in 1D, for which the loop would cost more than the arithmetic. */
+    if (end - k == 3)
+        return a->values[k] * x[a->columns[k]] + a->values[k + 1] * x[a->columns[k + 1]]
+               + a->values[k + 2] * x[a->columns[k + 2]];
     /* Two sums, so that each addition need not wait for the one before. */
     lanes even = splat(0.0), odd = splat(0.0);
-    long k = a->starts[row], end = a->starts[row + 1];
     for (; k + 1 < end; k += 2) {
         even += a->values[k] * x[a->columns[k]];
         odd += a->values[k + 1] * x[a->columns[k + 1]];

@@ -17,6 +17,8 @@ from pyop2.compilation import load
 
 Block = NDArray[np.float64]
 LANES = 8
+"""The most members that a kernel takes at once; with narrower registers it takes fewer."""
+_FLAGS = ("-fopenmp-simd", *["-mprefer-vector-width=512"] * (platform.machine() == "x86_64"))
 
 
 def _source(name: str) -> str:
@@ -34,16 +36,13 @@ def _processor() -> str:
 
 @cache
 def build(source: str) -> ctypes.CDLL:
-    """Return the library compiled from lanes.c and ``source``.
+    """Return the library compiled from lanes.c, maths.c and ``source``.
 
     Each rank loads its own, so that a member with no work need not take part. PyOP2 compiles for
     the processor at hand; naming that in the source keeps unlike nodes apart in a shared cache.
     """
-    flags = ["-fopenmp-simd", "-Wno-psabi"]
-    if platform.machine() == "x86_64":
-        flags.append("-mprefer-vector-width=512")
-    code = f"/* {_processor()} */\n{_source('lanes.c')}\n{source}"
-    return load(code, "c", cppargs=tuple(flags), ldargs=("-lm",), comm=MPI.COMM_SELF)
+    code = "\n".join([f"/* {_processor()} */", _source("lanes.c"), _source("maths.c"), source])
+    return load(code, "c", cppargs=_FLAGS, ldargs=("-lm",), comm=MPI.COMM_SELF)
 
 
 def bind(library: ctypes.CDLL, name: str, integers: int, pointers: int) -> Any:
@@ -61,8 +60,9 @@ _ROUTINES = {
     "make_panels": ("factor.c", 1, 5),
     "combine": ("algebra.c", 4, 3),
     "largest": ("algebra.c", 2, 2),
+    "correct": ("algebra.c", 2, 4),
     "clenshaw": ("algebra.c", 4, 5),
-    "normals": ("random.c", 6, 2),
+    "normals": ("random.c", 6, 3),
 }
 
 

@@ -90,8 +90,9 @@ class BlockParloop:
         for k in range(1, len(table)):
             data, source = self._data[k], self._inputs[k]
             if source is None:
-                values = data.data_ro_with_halos if isinstance(data, op2.Dat) else data.data_ro
-                table[k, 0] = address(values)
+                # Asking for halos is slow even where there are none.
+                shared = isinstance(data, op2.Dat) and data.comm.size > 1
+                table[k, 0] = address(data.data_ro_with_halos if shared else data.data_ro)
             else:
                 block = inputs[source]
                 table[k, 0] = address(block)

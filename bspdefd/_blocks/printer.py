@@ -16,9 +16,8 @@ import numpy as np
 import pymbolic.primitives as prim
 
 _RENAMED = {"abs": "fabs", "max": "fmax", "min": "fmin"}
-_IN_HEADER = {"fabs", "fmax", "fmin"}
-_UNARY = {"sqrt", "exp", "log", "erf", "sin", "cos", "tan", "sinh", "cosh", "tanh"}
-_UNARY |= {"asin", "acos", "atan"}
+_IN_HEADER = {"fabs", "fmax", "fmin", "sqrt", "sin", "cos"}
+_UNARY = {"exp", "log", "erf", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"}
 _BINARY = {"pow", "atan2"}
 _LARGEST_UNROLLED_POWER = 16
 

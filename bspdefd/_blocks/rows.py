@@ -90,6 +90,16 @@ class Rows:
         rows.start, rows.total = self.comm.exscan(size) or 0, self.comm.allreduce(size)
         return rows
 
+    def joined(self, other: Rows) -> tuple[Rows, NDArray[np.intp]]:
+        """Return rows in which each rank's ``other`` rows follow its own.
+
+        With them come the new numbers of all these rows, and then of all the others.
+        """
+        sizes = np.array(self.comm.allgather((self.size, other.size)))
+        owners = np.concatenate([np.repeat(np.arange(len(sizes)), part) for part in sizes.T])
+        numbers = np.argsort(np.argsort(owners, kind="stable"))
+        return self.resized(self.size + other.size, 1), numbers
+
     def members_per_chunk(self, numbers: int) -> int:
         """Return how many members have about this many numbers on a rank, in pairs of tiles."""
         return 2 * LANES * max(1, numbers * self.comm.size // (2 * LANES * self.total))
@@ -122,6 +132,16 @@ class Rows:
         block = np.ascontiguousarray(block)
         bits = np.empty(len(block), dtype=np.int64)
         routine("largest")(len(block), math.prod(block.shape[1:]), address(block), address(bits))
+        return self._largest_of_ranks(bits)
+
+    def correct(self, image: Block, weight: float, step: Block) -> Block:
+        """Scale ``step`` and add it to ``image``, in place; return the `largest` of both."""
+        assert image.flags.c_contiguous and step.flags.c_contiguous and image.shape == step.shape
+        bits, weights = np.empty((2, len(image)), dtype=np.int64), np.array([weight], dtype=float)
+        routine("correct")(*image.shape, *map(address, (weights, step, image, bits)))
+        return self._largest_of_ranks(bits)
+
+    def _largest_of_ranks(self, bits: NDArray[np.int64]) -> Block:
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, bits, op=MPI.MAX)
         return bits.view(np.float64)

@@ -172,6 +172,8 @@ class Operations:
     @staticmethod
     def pushed(levels: Block, newest: Block) -> Block:
         """Return ``levels`` without the oldest, and with ``newest`` last."""
+        if levels.shape[1] == 1:
+            return newest[:, None]
         return np.concatenate([levels[:, 1:], newest[:, None]], axis=1)
 
     def _finite(self, block: Block, name: str, t: float) -> Block:

@@ -133,19 +133,22 @@ def convolution_program(scheme: MultistepScheme, order: int, absent: set[str]) -
     constants.append(_table("DATA", rows(sampling_weights(order))) if order > 1 else "DATA = []")
     start = ["state = dict(u=u, past=op.history.empty(*u.shape))"]
     lines = ['u = state["u"]', "r, boundary = op.corrected_data(n, DATA)  # K u0 - G, and v there"]
-    lines += ["", 'rhs = -op.history.total(state["past"], n) - op.weight * r']
+    lines += ["", 'rhs = -op.weight * r - op.history.total(state["past"], n)']
     kept = ["u=u", "past=past"]
     if "F" not in absent:
-        constants.append("# The same for the drift, which is extrapolated; the last row serves on")
-        constants.append(_table("DRIFT", rows(extrapolation_weights(order))))
         start.append(f"state.update(F=op.zeros(u, {order}), I=op.zeros(u, {levels}))")
-        steps = _combination((float(-d / d0), f"I[:, {-j}]") for j, d in enumerate(later, 1))
-        lines += [
-            'F, I = op.pushed(state["F"], op.load(t, u, dt, None)), state["I"]',
-            f"weights = DRIFT[min(n, {order - 1})]",
-            f"I = op.pushed(I, {steps} + {float(1 / d0)!r} * (weights @ F[:, -len(weights) :]))",
-            "rhs += I[:, -1]",
-        ]
+        lines.append('F, I = op.pushed(state["F"], op.load(t, u, dt, None)), state["I"]')
+        drift = "F[:, -1]"
+        if order > 1:
+            constants.append(
+                "# The same for the drift, which is extrapolated; the last row serves on"
+            )
+            constants.append(_table("DRIFT", rows(extrapolation_weights(order))))
+            lines.append(f"weights = DRIFT[min(n, {order - 1})]")
+            drift = "(weights @ F[:, -len(weights) :])"
+        terms = [(float(-d / d0), f"I[:, {-j}]") for j, d in enumerate(later, 1)]
+        lines.append(f"I = op.pushed(I, {_combination([*terms, (float(1 / d0), drift)])})")
+        lines.append("rhs += I[:, -1]")
         kept += ["F=F", "I=I"]
     if "W" not in absent:
         start.append("state.update(W=0 * u)")
@@ -155,7 +158,8 @@ def convolution_program(scheme: MultistepScheme, order: int, absent: set[str]) -
         "",
         "v = op.solver(t_next, op.weight).solve(rhs, boundary)",
         'past = op.history.record(state["past"], n, op.operator(t_next) @ v + r)',
-        "u = op.with_boundary(v + op.initial(), t_next)",
+        "v += op.initial()",
+        "u = op.with_boundary(v, t_next)",
         f"return dict({', '.join(kept)})",
     ]
     summary = f"Take step n by the convolution quadrature of {scheme}."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -48,18 +47,12 @@ class WienerSampler(Sampler):
         self._steps = time.steps
 
     @abstractmethod
-    def field(self, samples: range, draw: int) -> Block:
-        """Return increments over a unit of time, independent for each ``draw``."""
+    def field(self, samples: range, draw: int, duration: float) -> Block:
+        """Return increments over ``duration``, independent for each ``draw``."""
 
     def stream(self, samples: range) -> Stream:
         """Return the increments of ``samples``."""
-
-        def increment(n: int) -> Block:
-            field = self.field(samples, n)
-            field *= math.sqrt(self._steps[n])
-            return field
-
-        return increment
+        return lambda n: self.field(samples, n, self._steps[n])
 
 
 class Noise(ABC):

@@ -17,7 +17,7 @@ from bspdefd._forms.data import is_continuous, space_of
 from bspdefd._generate.rational import partial_fractions
 from bspdefd._noise.base import Noise, Sampler, Setting, WienerSampler
 from bspdefd._noise.normals import Normals
-from bspdefd._noise.white import broken_rows, inverse_root_of_mass
+from bspdefd._noise.roots import root_of_mass
 from bspdefd._numbers import positive_number, real_number
 
 # This Robin condition keeps the variance near σ² at the boundary (Roininen et al., 2014).
@@ -69,16 +69,11 @@ class _MaternSampler(WienerSampler):
             self.rows = rows = Rows(space_of(mesh, forms.shape, "CG", degree))
         kappa = math.sqrt(2 * nu) / noise.length
         gammas = math.exp(math.lgamma(nu + d / 2) - math.lgamma(nu))
-        scale = noise.sigma * math.sqrt(gammas * (4 * math.pi / kappa**2) ** (d / 2))
+        self._variance = noise.sigma**2 * gammas * (4 * math.pi / kappa**2) ** (d / 2)
 
-        white = broken_rows(rows.space, degree)
         u, v = fd.TrialFunction(rows.space), fd.TestFunction(rows.space)
-        self._normals = Normals(setting.seed, white.numbering.rows)
-        self._root = inverse_root_of_mass(white)
-        load = fd.Constant(scale) * fd.inner(fd.TrialFunction(white.space), v) * fd.dx
-        self._load = Matrix.assemble(load, rows, white)
-        if rows.comm.size == 1:
-            self._load = Matrix(self._load.csr @ self._root.csr, rows, white)
+        identities, self._root = root_of_mass(rows, degree)
+        self._normals = Normals(setting.seed, identities)
         boundary = fd.ds_v + fd.ds_t + fd.ds_b if mesh.extruded else fd.ds
         laplacian = fd.Constant(kappa**-2) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
         laplacian += fd.Constant(_ROBIN / kappa) * fd.inner(u, v) * boundary
@@ -96,12 +91,15 @@ class _MaternSampler(WienerSampler):
             terms = _fractional_power(fraction, _eigenvalue_bound(stiffness, self._mass))
             self._factors.append([(weight, solver(shift)) for weight, shift in terms])
 
-    def field(self, samples: range, draw: int) -> Block:
-        """Return increments over a unit of time."""
-        normals = self._normals(samples, draw)
-        load = self._load @ (normals if self.rows.comm.size == 1 else self._root @ normals)
+    def field(self, samples: range, draw: int, duration: float) -> Block:
+        """Return increments over ``duration``."""
+        load = self._normals(samples, draw, duration * self._variance)
+        for factor in self._root:
+            load = factor @ load
         for i, terms in enumerate(self._factors):
-            first, *others = (weight * solver.solve(load) for weight, solver in terms)
+            first, *others = (
+                solver.solve(load if weight == 1 else weight * load) for weight, solver in terms
+            )
             field = sum(others, first)
             if i + 1 < len(self._factors):
                 load = self._mass @ field

@@ -1,4 +1,4 @@
-"""Standard normal numbers that are a pure function of a seed, a sample, a draw and an identity."""
+"""Normal numbers that are a pure function of a seed, a sample, a draw and an identity."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ class Normals:
         self._identities = np.pad(identities, (0, -self._count % _BATCH)).astype(np.uint64)
 
     @PETSc.Log.EventDecorator("bspdefd.normals")
-    def __call__(self, samples: range, draw: int) -> Block:
+    def __call__(self, samples: range, draw: int, variance: float = 1.0) -> Block:
         """Return a block with a member for each sample."""
-        out = np.empty((len(samples), self._count))
+        out, variances = np.empty((len(samples), self._count)), np.array([variance], dtype=float)
         routine("normals")(
             *self._key, samples.start, len(samples), draw, self._count,
-            address(self._identities), address(out),
+            address(variances), address(self._identities), address(out),
         )  # fmt: skip
         return out

@@ -166,9 +166,9 @@ class _SeriesSampler(WienerSampler):
             loads[list(indices)] = load(*table.T[:, :, None])
         return loads
 
-    def field(self, samples: range, draw: int) -> Block:
-        """Return increments over a unit of time."""
-        normals = self._normals(samples, draw)
+    def field(self, samples: range, draw: int, duration: float) -> Block:
+        """Return increments over ``duration``."""
+        normals = self._normals(samples, draw, duration)
         if self._copies == 1:
             return normals @ self._modes
         components = normals.reshape(len(samples), -1, self._copies).swapaxes(1, 2) @ self._modes

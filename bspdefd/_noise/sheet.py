@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 import scipy.fft
+from scipy.linalg.blas import dtrmm
 
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
@@ -18,6 +19,9 @@ from bspdefd._noise.normals import Normals
 from bspdefd._numbers import real_number
 
 MOST_UNEVEN_CELLS = 10_000
+# Up to this many cells a dense factor is faster than the FFT, and needs half the normals.
+_MOST_FOR_FACTOR = 512
+_CHUNK = 2**16
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ class FractionalSheet(Noise):
 class FractionalIncrements:
     """Makes the increments of a fractional Brownian motion over cells from ``draws`` normals.
 
-    Equal cells use circulant embedding (Davies and Harte), which is non-negative for H <= 1/2.
+    Many equal cells use circulant embedding (Davies and Harte), which is non-negative for H <= 1/2.
     Others use Cholesky's factor.
     """
 
@@ -87,12 +91,11 @@ class FractionalIncrements:
         self._spectrum = self._factor = None
         if hurst == 0.5 or count == 1:
             return
-        if np.ptp(lengths) <= 1e-9 * lengths.max():
+        if count > _MOST_FOR_FACTOR and np.ptp(lengths) <= 1e-9 * lengths.max():
             half = scipy.fft.next_fast_len(count, real=True)
             k = np.arange(half + 1.0)
-            covariance = ((k + 1) ** (2 * hurst) + np.abs(k - 1) ** (2 * hurst)) / 2 - k ** (
-                2 * hurst
-            )
+            after, here, before = (np.abs(k + shift) ** (2 * hurst) for shift in (1, 0, -1))
+            covariance = (after + before) / 2 - here
             self._spectrum = np.sqrt(np.maximum(scipy.fft.dct(covariance, type=1), 0.0))
             self.draws = 2 * half
             return
@@ -104,16 +107,25 @@ class FractionalIncrements:
         edges = np.cumsum([0, *lengths], dtype=np.longdouble)
         powers = np.abs(edges[:, None] - edges) ** (2 * hurst)
         covariance = -np.diff(np.diff(powers, axis=0), axis=1).astype(float) / 2
-        self._factor = np.linalg.cholesky(covariance / np.outer(self._scale, self._scale))
+        correlation = covariance / np.outer(self._scale, self._scale)
+        self._factor = np.asfortranarray(self._scale[:, None] * np.linalg.cholesky(correlation))
 
     def __call__(self, normals: Block) -> Block:
-        """Return the increments, along the last axis."""
+        """Return the increments for each row of ``normals``, in the place of those."""
+        if self._factor is not None and normals.flags.f_contiguous:
+            return dtrmm(1, self._factor, normals, side=1, lower=1, trans_a=1, overwrite_b=1)
+        if self._factor is not None:
+            return dtrmm(1, self._factor, normals.T, lower=1, overwrite_b=1).T
+        increments = normals[:, : self._count]
         if self._spectrum is not None:
-            coloured = scipy.fft.irfft(scipy.fft.rfft(normals) * self._spectrum, self.draws)
-            normals = coloured[..., : self._count]
-        elif self._factor is not None:
-            normals = normals @ self._factor.T
-        return normals * self._scale
+            # In chunks, as the transforms take as much memory again.
+            rows = max(_CHUNK // self.draws, 16)
+            for first in range(0, len(normals), rows):
+                spectrum = scipy.fft.rfft(normals[first : first + rows]) * self._spectrum
+                coloured = scipy.fft.irfft(spectrum, self.draws)
+                increments[first : first + rows] = coloured[:, : self._count]
+        increments *= self._scale
+        return increments
 
 
 class _SheetSampler(Sampler):
@@ -124,33 +136,35 @@ class _SheetSampler(Sampler):
         self.rows = rows = Rows(space_of(mesh, setting.forms.shape, "DG", 0))
         test = fd.TestFunction(rows.space)
         ones = fd.Constant(np.ones(test.ufl_shape))
-        self._own_lengths = fd.assemble(fd.inner(ones, test) * fd.dx).dat.data_ro.ravel().copy()
+        own_lengths = fd.assemble(fd.inner(ones, test) * fd.dx).dat.data_ro.ravel()
+        self._inverse_lengths = 1 / own_lengths
         # The numbering runs from left to right.
         lengths = np.zeros(rows.total)
-        lengths[rows.numbering.rows] = self._own_lengths
+        lengths[rows.numbering.rows] = own_lengths
         self._space = FractionalIncrements(rows.sum(lengths)[:: rows.width], sheet.space)
         self._time = FractionalIncrements(setting.time.steps, sheet.time)
         cell, component = np.divmod(rows.numbering.rows, rows.width)
         self._own = component * (rows.total // rows.width) + cell
         self._normals = Normals(setting.seed, np.arange(rows.width * self._space.draws))
-        self._roots = np.sqrt(setting.time.steps) if sheet.time == 0.5 else None
-        if self._roots is None:
+        self._steps = setting.time.steps if sheet.time == 0.5 else None
+        if self._steps is None:
             per_rank = rows.total // rows.comm.size + 1
             self.numbers_per_sample = self._time.draws * per_rank
 
-    def _white_in_time(self, samples: range, draw: int) -> Block:
-        normals = self._normals(samples, draw).reshape(len(samples), self.rows.width, -1)
-        return self._space(normals).reshape(len(samples), -1)[:, self._own] / self._own_lengths
+    def _white_in_time(self, samples: range, draw: int, duration: float) -> Block:
+        normals = self._normals(samples, draw, duration).reshape(-1, self._space.draws)
+        averages = self._space(normals).reshape(len(samples), -1).take(self._own, axis=1)
+        averages *= self._inverse_lengths
+        return averages
 
     def stream(self, samples: range) -> Stream:
         """Return the increments of ``samples``. If they are correlated in time, all are held."""
-        roots = self._roots
-        if roots is not None:
-            return lambda n: roots[n] * self._white_in_time(samples, n)
-        white = np.empty((len(samples), self._time.draws, self.rows.size))
-        for draw in range(self._time.draws):
-            white[:, draw] = self._white_in_time(samples, draw)
-        for sample in white:
-            coloured = self._time(np.ascontiguousarray(sample.T)).T
-            sample[: len(coloured)] = coloured
-        return lambda n: white[:, n]
+        steps = self._steps
+        if steps is not None:
+            return lambda n: self._white_in_time(samples, n, steps[n])
+        draws = self._time.draws
+        held = np.empty((draws, len(samples), self.rows.size))
+        for draw in range(draws):
+            held[draw] = self._white_in_time(samples, draw, 1.0)
+        increments = self._time(held.reshape(draws, -1).T).T if held.size else held
+        return lambda n: increments[n].reshape(held.shape[1:])

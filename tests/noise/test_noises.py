@@ -8,7 +8,9 @@ import scipy.stats
 from bspdefd.schemes import bdf1, implicit_euler
 
 import bspdefd as bs
+from bspdefd._blocks.rows import Rows
 from bspdefd._noise.normals import Normals
+from bspdefd._noise.roots import root_of_mass
 from bspdefd._noise.sheet import FractionalIncrements
 
 
@@ -25,8 +27,8 @@ def stepper_of(V, noise, steps=1, **options):
 def factor(sampler):
     """Return the increments for each unit vector of normals."""
     count = sampler._normals._count
-    sampler._normals = lambda samples, draw: np.eye(count)
-    return sampler.field(range(count), 0)
+    sampler._normals = lambda samples, draw, variance: variance**0.5 * np.eye(count)
+    return sampler.field(range(count), 0, 1.0)
 
 
 def philox(counter, key):
@@ -43,24 +45,42 @@ def philox(counter, key):
 
 
 def test_normals_are_philox_and_box_muller():
-    assert philox([0] * 4, [0, 0]) == [
-        0x6627E8D5,
-        0xE169C58D,
-        0xBC57AC4C,
-        0x9B00DBD8,
-    ]  # Random123's
+    random123 = [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]
+    assert philox([0] * 4, [0, 0]) == random123
     key = np.random.SeedSequence(7).generate_state(2).tolist()
-    drawn = Normals(7, 3 * np.arange(40))(range(11, 14), 5)
+    drawn = Normals(7, 3 * np.arange(40))(range(11, 18), 5, variance=4)
     for (i, j), value in np.ndenumerate(drawn):
-        a, b, c, d = philox([3 * j, 5, (11 + i) // 2, 0], key)
-        first, second = 1 - (a << 20 | b >> 12) / 2**52, 1 - (c << 20 | d >> 12) / 2**52
-        turn = np.sin if (11 + i) % 2 else np.cos
-        assert value == pytest.approx(
-            np.sqrt(-2 * np.log(first)) * turn(2 * np.pi * (second - 0.5)), abs=1e-13
-        )
-    assert (
-        scipy.stats.kstest(Normals(1, np.arange(500))(range(400), 0).ravel(), "norm").pvalue > 0.01
-    )
+        group, place = divmod(11 + i, 4)
+        high, low = philox([3 * j, 5, group, 0], key)[place // 2 * 2 :][:2]
+        first, second = 1 - ((high << 10 | low >> 22) + 0.5) / 2**42, (low % 2**22 + 0.5) / 2**22
+        turn = np.sin if place % 2 else np.cos
+        expected = 2 * np.sqrt(-2 * np.log(first)) * turn(2 * np.pi * (second - 0.5))
+        assert value == pytest.approx(expected, abs=1e-13)
+
+
+def test_normals_are_normal_and_independent():
+    drawn = Normals(1, np.arange(200_000))(range(8), 0)
+    assert scipy.stats.kstest(drawn.ravel(), "norm").pvalue > 0.01
+    correlations = np.corrcoef(np.vstack([drawn, drawn**2])) - np.eye(16)
+    assert np.abs(correlations).max() < 4 / 200_000**0.5
+
+
+@pytest.mark.parametrize(
+    ("mesh", "degree", "columns"),
+    [
+        (lambda: fd.UnitIntervalMesh(5), 1, 6 + 5),
+        (lambda: fd.UnitSquareMesh(2, 3), 1, 12 + 12),
+        (lambda: fd.UnitCubeMesh(1, 1, 1), 1, 8 + 6),
+        (lambda: fd.UnitSquareMesh(2, 3), 2, 6 * 12),
+        (lambda: fd.UnitSquareMesh(2, 3, quadrilateral=True), 1, 4 * 6),
+    ],
+)
+def test_the_root_of_the_mass_matrix(mesh, degree, columns):
+    V = fd.VectorFunctionSpace(graded(mesh()), "CG", degree, dim=2)
+    identities, (root,) = root_of_mass(Rows(V), degree)
+    mass = fd.assemble(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx).petscmat[:, :]
+    np.testing.assert_allclose((root.csr @ root.csr.T).toarray(), mass, rtol=0, atol=1e-15)
+    assert sorted(identities) == list(range(2 * columns))
 
 
 @pytest.mark.parametrize(
@@ -147,16 +167,18 @@ def increment_covariance(edges, hurst):
 
 
 @pytest.mark.parametrize("hurst", [0.05, 0.3, 0.5])
-@pytest.mark.parametrize("grading", [1, 3])
-def test_fractional_increments_are_exact(hurst, grading):
-    edges = np.linspace(0, 1.5, 14) ** grading
+@pytest.mark.parametrize(("cells", "grading"), [(13, 1), (13, 3), (601, 1)])
+@pytest.mark.parametrize("order", "CF")
+def test_fractional_increments_are_exact(hurst, cells, grading, order):
+    edges = np.linspace(0, 1.5, cells + 1) ** grading
     increments = FractionalIncrements(np.diff(edges), hurst)
-    root = increments(np.eye(increments.draws))
+    root = increments(np.eye(increments.draws, order=order))
     np.testing.assert_allclose(root.T @ root, increment_covariance(edges, hurst), atol=1e-13)
 
 
-@pytest.mark.parametrize("grading", [1, 2])
-def test_the_sheet_has_its_covariance_and_not_another(grading):
+@pytest.mark.parametrize(("grading", "most_for_factor"), [(1, 0), (1, 512), (2, 0)])
+def test_the_sheet_has_its_covariance_and_not_another(grading, most_for_factor, monkeypatch):
+    monkeypatch.setattr("bspdefd._noise.sheet._MOST_FOR_FACTOR", most_for_factor)
     mesh = fd.UnitIntervalMesh(4)
     mesh.coordinates.dat.data[:] **= grading
     sampler = stepper_of(

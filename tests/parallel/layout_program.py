@@ -19,7 +19,8 @@ comm, member = ensemble.comm, ensemble.ensemble_rank
 
 def by_position(function):
     mesh = function.function_space().mesh()
-    points = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(mesh.coordinates)
+    degree = function.ufl_element().degree()
+    points = fd.Function(fd.VectorFunctionSpace(mesh, "CG", degree)).interpolate(mesh.coordinates)
     x, values = (np.concatenate(comm.allgather(f.dat.data_ro)) for f in (points, function))
     return values[np.lexsort(x.reshape(len(x), -1).round(9).T)]
 
@@ -52,8 +53,7 @@ def stokes():
     file = Path(sys.argv[2], "flow.h5")
     bs.solve(stated, bdf2.scheme, 3, ensemble=ensemble, history=file)
     fields = bs.open_history(file, cubic_flow.problem(4, comm=comm)).at(0.4, 0.3)
-    pressure = fd.Function(fd.FunctionSpace(stated.V.mesh(), "CG", 2)).interpolate(fields.p)
-    return by_position(fields.u), by_position(fields.z), by_position(pressure)
+    return by_position(fields.u), by_position(fields.z), by_position(fields.p)
 
 
 def forward(V, noise, chosen, samples=5, **changes):
@@ -136,6 +136,9 @@ fields = {
     "Stokes": stokes(),
     "white noise": forward(unlike, bs.WhiteNoise(), sk_rock.scheme),
     "Matérn noise": forward(unlike, bs.MaternNoise(0.4, 1.5), exponential_euler.scheme, samples=2),
+    "Matérn noise, P1": forward(
+        fd.FunctionSpace(unlike.mesh(), "CG", 1), bs.MaternNoise(0.4), sk_rock.scheme
+    ),
     "sheet": forward(line, bs.FractionalSheet(0.3, 0.4), bdf2.scheme, alpha=0.5),
     "study": study(),
 }

@@ -1,0 +1,92 @@
+"""Sparse roots of mass matrices that do not depend on the partition."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from bspdefd._blocks.matrix import Matrix
+from bspdefd._blocks.rows import Rows
+from bspdefd._forms.data import scalar_element, space_of
+
+
+def broken_rows(space: Any, degree: int) -> Rows:
+    """Return the rows of the discontinuous space that contains ``space``."""
+    mesh = space.mesh()
+    family = "DG" if mesh.extruded or mesh.ufl_cell().is_simplex else "DQ"
+    return Rows(space_of(mesh, space.value_shape, family, degree))
+
+
+def inverse_root_of_mass(rows: Rows) -> Matrix:
+    """Return M^(-1/2) of a discontinuous space: it makes white noise of independent normals.
+
+    The symmetric root, unlike Cholesky's, does not depend on how a cell's nodes are ordered.
+    """
+    space = rows.space
+    mass = Matrix.assemble(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, rows)
+    size = space.cell_node_map().arity * rows.width
+    entries = mass.csr.tocoo()
+    blocks = np.zeros((rows.size // size, size, size))
+    np.add.at(
+        blocks,
+        (entries.row // size, entries.row % size, (entries.col - rows.start) % size),
+        entries.data,
+    )
+    values, vectors = np.linalg.eigh(blocks)
+    roots = (vectors / np.sqrt(values[:, None])) @ vectors.swapaxes(1, 2)
+    # Entries at the level of rounding would only cost time.
+    roots[np.abs(roots) < 1e-14 * np.abs(roots).max(axis=(1, 2), keepdims=True)] = 0.0
+    cell, i, j = np.nonzero(roots)
+    where = (cell * size + i, rows.start + cell * size + j)
+    return Matrix(scipy.sparse.csr_array((roots[cell, i, j], where), mass.csr.shape), rows)
+
+
+def root_of_mass(rows: Rows, degree: int) -> tuple[NDArray[np.intp], list[Matrix]]:
+    """Return the identities of the columns that this rank owns, and R, where R R^T = M.
+
+    R is given as factors to apply in turn.
+    """
+    if _is_linear_on_simplices(rows.space):
+        return _root_by_nodes_and_cells(rows)
+    broken = broken_rows(rows.space, degree)
+    form = fd.inner(fd.TrialFunction(broken.space), fd.TestFunction(rows.space)) * fd.dx
+    load, inverse_root = Matrix.assemble(form, rows, broken), inverse_root_of_mass(broken)
+    if rows.comm.size == 1:
+        return broken.numbering.rows, [Matrix(load.csr @ inverse_root.csr, rows, broken)]
+    return broken.numbering.rows, [inverse_root, load]
+
+
+def _is_linear_on_simplices(space: Any) -> bool:
+    mesh = space.mesh()
+    return not mesh.extruded and all(
+        scalar_element(each).family() == "Lagrange"
+        and each.cell_node_map().arity == mesh.topological_dimension + 1
+        for each in (space, mesh.coordinates.function_space())
+    )
+
+
+def _root_by_nodes_and_cells(rows: Rows) -> tuple[NDArray[np.intp], list[Matrix]]:
+    """A cell's mass is a multiple of I + 1 1^T, so one column for each node and cell will do."""
+    mesh, test = rows.space.mesh(), fd.TestFunction(rows.space)
+    cells, d = Rows(space_of(mesh, rows.space.value_shape, "DG", 0)), mesh.topological_dimension
+    weight = math.sqrt((d + 1) / (d + 2)) / fd.sqrt(fd.CellVolume(mesh))
+    form = weight * fd.inner(fd.TrialFunction(cells.space), test) * fd.dx(degree=1)
+    by_cells = Matrix.assemble(form, rows, cells).csr
+    by_nodes = scipy.sparse.csr_array(
+        (
+            np.sqrt(by_cells.power(2).sum(axis=1)),
+            rows.start + np.arange(rows.size),
+            np.arange(rows.size + 1),
+        ),
+        (rows.size, rows.total),
+    )
+    both, column = rows.joined(cells)
+    csr = scipy.sparse.hstack([by_nodes, by_cells], format="csr")
+    csr = scipy.sparse.csr_array((csr.data, column[csr.indices], csr.indptr), csr.shape)
+    identities = np.concatenate([rows.numbering.rows, rows.total + cells.numbering.rows])
+    return identities, [Matrix(csr, rows, both)]
