@@ -95,8 +95,8 @@ def against_firedrake(
     sample()
     seconds, norms = timed(lambda: [sample() for _ in range(few)])
     note = (
-        f"{1e6 * ours / samples / STEPS:.3g} against {1e6 * seconds / few / STEPS:.0f} µs a "
-        "sample and step; " + same_answer(result.observables["norm"], norms)
+        f"{1e6 * ours.seconds / samples / STEPS:.3g} against {1e6 * seconds / few / STEPS:.0f} µs "
+        "a sample and step; " + same_answer(result.observables["norm"], norms)
     )
     return compare(f"{name}, {samples} samples", ours, seconds * samples / few, target, note)
 
@@ -144,14 +144,14 @@ def main() -> bool:
     """Time the three cases."""
     met = [
         against_firedrake(
-            "forward 1D, P1, 100 cells", fd.UnitIntervalMesh(100), bs.WhiteNoise(), 10_000, 50, 200
+            "forward 1D, P1, 100 cells", fd.UnitIntervalMesh(100), bs.WhiteNoise(), 10_000, 200, 200
         ),
         against_firedrake(
             "forward 2D, P1, 64 x 64, Matérn",
             fd.UnitSquareMesh(64, 64),
             bs.MaternNoise(LENGTH),
             256,
-            10,
+            30,
             25,
         ),
         against_numpy(),

@@ -8,6 +8,7 @@ from benchmarks.suite import say
 from bspdefd._backward.expectation import LatticeTransition
 from bspdefd._backward.grid import Lattice, XiGrid, choose
 from bspdefd._backward.nodes import Nodes, count
+from bspdefd._blocks.native import LANES
 
 # Assumed: a cluster's network, and a node's step in 2D (P2, 64 x 64) as `make bench` times it.
 LATENCY, BANDWIDTH, NODE_STEP, UNKNOWNS = 2e-6, 5e9, 2.5e-3, 16_641
@@ -28,6 +29,11 @@ def traffic(
     return len(target.w), len(sends), sum(map(count, sends))
 
 
+def work(nodes: int) -> float:
+    """Return the seconds of a step, in which a few nodes cost as much as a full set of lanes."""
+    return LANES * math.ceil(max(nodes, 1) / LANES) * NODE_STEP
+
+
 def main() -> bool:
     """Print the efficiency of the trapezoid scheme's step at t = 1/2, with 64 steps in all."""
     lattice, _ = choose(XiGrid(), 1.0, 1 / 64, 2)
@@ -39,13 +45,10 @@ def main() -> bool:
                 [traffic(lattice, dimension, 0.5, 1 / 64, r, members) for r in ranks], axis=0
             )
             # y, F and each component of z travel; z goes in one message.
-            network = (3 * messages + math.log2(members)) * LATENCY + 8 * (
-                2 + dimension
-            ) * sent * UNKNOWNS / BANDWIDTH
-            cells.append(
-                f"{members}: "
-                f"{alone * NODE_STEP / members / (max(nodes, 1) * NODE_STEP + network):.0%}"
-            )
+            waiting = (3 * messages + math.log2(members)) * LATENCY
+            sending = 8 * (2 + dimension) * sent * UNKNOWNS / BANDWIDTH
+            efficiency = work(alone) / members / (work(nodes) + waiting + sending)
+            cells.append(f"{members}: {efficiency:.0%}")
         say(
             f"model, {dimension} Brownian motion(s), {alone:,} nodes; efficiency by ranks: "
             f"{', '.join(cells)}"

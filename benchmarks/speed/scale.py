@@ -21,31 +21,41 @@ from benchmarks.suite import say
 trapezoid = theta_set3.scheme
 
 
+def two_motions(comm: Any) -> bs.BackwardProblem:
+    """Return a semilinear problem in 2D, P2 on 16 x 16, that has two Brownian motions."""
+    mesh = fd.UnitSquareMesh(16, 16, comm=comm)
+    x = fd.SpatialCoordinate(mesh)
+    return bs.BackwardProblem(
+        fd.FunctionSpace(mesh, "CG", 2),
+        1,
+        driver=lambda t, w, y, z: y * (z[0] - z[1]) - fd.sin(y),
+        terminal=lambda w: fd.sin(w[0] + x[0]) * fd.cos(w[1] + x[1]) / 2,
+        noise_dim=2,
+    )
+
+
+# Each gives a problem, a scheme, the steps and the options, for a spatial communicator.
+SHARED: dict[str, Callable[[Any], tuple[Any, Any, int, dict[str, int]]]] = {
+    "forward": lambda comm: (
+        stochastic_heat.problem(comm=comm), sk_rock.scheme, 64, {"samples": 40_000, "seed": 1}
+    ),
+    "backward, two Brownian motions": lambda comm: (two_motions(comm), trapezoid, 40, {}),
+    "backward, one Brownian motion": lambda comm: (
+        logistic_front.problem(comm=comm), trapezoid, 25, {}
+    ),
+}  # fmt: skip
+
+
 def on_members(kind: str) -> None:
     """Print the seconds of a solve on all ranks; "cold" is the first solve of a process."""
-    ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
     if kind == "cold":
         say(str(timed(lambda: bs.solve(sine_wave.problem(), trapezoid, 256))[0]))
         return
-    if kind == "backward":
-        solve = partial(
-            bs.solve,
-            logistic_front.problem(comm=ensemble.comm),
-            trapezoid,
-            25,
-            xi=bs.XiGrid(spacing=0.1),
-        )
-    else:
-        solve = partial(
-            bs.solve,
-            stochastic_heat.problem(comm=ensemble.comm),
-            sk_rock.scheme,
-            64,
-            samples=40_000,
-            seed=1,
-        )
-    solve(ensemble=ensemble)
-    say(str(timed(lambda: solve(ensemble=ensemble))[0]))
+    ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
+    problem, scheme, steps, options = SHARED[kind](ensemble.comm)
+    say(
+        str(warm(lambda: bs.solve(problem, scheme, steps, ensemble=ensemble, **options))[0].seconds)
+    )
 
 
 def in_a_process(ranks: int, kind: str, **variables: str) -> float:
@@ -65,7 +75,8 @@ def peak_memory(action: Callable[[], Any]) -> float:
 
 def tenfold(name: str, solve: Callable[[int], Any], flat_memory: bool) -> bool:
     """Compare ``solve(1)`` with ``solve(10)``."""
-    met = growth(name, warm(lambda: solve(1))[0], timed(lambda: solve(10))[0], 12)
+    small, large = (warm(partial(solve, k))[0].seconds for k in (1, 10))
+    met = growth(name, small, large, 12)
     if flat_memory:
         small, large = (peak_memory(partial(solve, k)) / 1e6 for k in (1, 10))
         met &= growth(f"{name}: memory in MB", small, large, 1.1)
@@ -117,7 +128,7 @@ def large_runs() -> None:
 def main() -> bool:
     """Measure each kind of growth."""
     met = []
-    for kind in ("backward", "forward"):
+    for kind in SHARED:
         one, two = (in_a_process(ranks, kind) for ranks in (1, 2))
         met.append(one / two >= 1.8)
         say(
@@ -156,8 +167,9 @@ def main() -> bool:
         for cells in (40, 127)
     )
     say(
-        f"10x the unknowns, backward 2D (6,561 to 65,025): {small:.2f} s to {large:.2f} s, "
-        f"{large / small:.1f}x"
+        f"10x the unknowns, backward 2D (6,561 to 65,025): {small.seconds:.2f} s to "
+        f"{large.seconds:.2f} s, {large.seconds / small.seconds:.1f}x, with "
+        f"{large.flops / small.flops:.1f}x the operations"
     )
     large_runs()
     return all(met)

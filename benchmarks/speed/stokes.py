@@ -12,8 +12,8 @@ import bspdefd as bs
 from benchmarks.speed.backward import LU, NODES, expectations
 from benchmarks.speed.timing import Stopwatch, compare, warm
 
-STEPS = 3
-# MUMPS, as PETSc's own LU cannot pivot, and this matrix is indefinite and singular.
+STEPS = 10
+# PETSc's own LU cannot pivot. With a shift it works on this matrix, but is slower than MUMPS.
 SADDLE_POINT = {**LU, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}
 SADDLE_POINT |= {"mat_type": "aij", "snes_rtol": 1e-8}
 

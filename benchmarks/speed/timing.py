@@ -1,8 +1,13 @@
 """Timing our solves and the baselines alike."""
 
+import statistics
 import time
 from collections.abc import Callable
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
 
 from benchmarks.suite import say
 
@@ -28,19 +33,36 @@ def timed(action: Callable[[], Any]) -> tuple[float, Any]:
     return watch.seconds, result
 
 
-def warm(action: Callable[[], Any]) -> tuple[float, Any]:
-    """Return the median time of three calls that follow a first one, and the result."""
-    action()
-    runs = sorted((timed(action) for _ in range(3)), key=lambda run: run[0])
-    return runs[1]
+class Cost(NamedTuple):
+    """The time of a solve, and the floating-point operations that PETSc's log counted in it."""
+
+    seconds: float
+    flops: float
 
 
-def compare(case: str, ours: float, baseline: float, target: float, note: str = "") -> bool:
+def warm(action: Callable[[], Any]) -> tuple[Cost, Any]:
+    """Return the median cost of five calls that follow a first one, and the result."""
+    result, before = action(), PETSc.Log.getFlops()
+    seconds = statistics.median(timed(action)[0] for _ in range(5))
+    return Cost(seconds, (PETSc.Log.getFlops() - before) / 5), result
+
+
+@cache
+def peak_flops() -> float:
+    """Return the operations a second of a large dense product, the most that a core can do."""
+    matrix = np.ones((1500, 1500))
+    return 2 * 1500**3 / min(timed(lambda: matrix @ matrix)[0] for _ in range(5))
+
+
+def compare(case: str, ours: Cost, baseline: float, target: float, note: str = "") -> bool:
     """Print a ratio beside its target, and return whether it is met."""
-    met = baseline / ours >= target
+    ratio, peak = baseline / ours.seconds, peak_flops()
+    met = ratio >= target
     say(
-        f"{case:<46} ours {ours:8.3f} s  baseline {baseline:8.2f} s  "
-        f"{baseline / ours:7.1f}x  (target {target:g}x: {'met' if met else 'MISSED'})  {note}"
+        f"{case:<46} ours {ours.seconds:8.3f} s  baseline {baseline:8.2f} s  "
+        f"{ratio:7.1f}x  (target {target:g}x: {'met' if met else 'MISSED'})\n"
+        f"    {note}\n    {ours.flops / 1e9:.3g} Gflop, at {ours.flops / ours.seconds / peak:.0%} "
+        f"of this core's {peak / 1e9:.0f} Gflop/s"
     )
     return met
 

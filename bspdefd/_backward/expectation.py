@@ -130,5 +130,6 @@ class Neighbourhood:
                     math.prod(before), *matrix.shape, math.prod(after),
                     matrix.address, address(values), address(result),
                 )  # fmt: skip
+                PETSc.Log.logFlops(matrix.flops * math.prod(before + after))
                 values = result
         return out

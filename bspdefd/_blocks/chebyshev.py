@@ -45,6 +45,7 @@ class ChebyshevSum:
             *out.shape, *table.shape, self._twice.address, address(table), address(addresses),
             address(out), scratch(4 * out.shape[1]),
         )  # fmt: skip
+        PETSc.Log.logFlops((terms - 1) * self._twice.flops * len(out) + 2 * table.size * out.size)
         return out
 
     def _by_stages(self, table: Block, blocks: list[Block]) -> Block:

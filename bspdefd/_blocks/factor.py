@@ -78,12 +78,12 @@ class LaneFactor:
         factor = _factorise(system.tocsr()[order][:, order].tocsc())
 
         rows, columns = order[np.argsort(factor.perm_r)], order[np.argsort(factor.perm_c)]
-        upper = factor.U
+        triangle, upper = factor.L, factor.U
         inverse_diagonal = 1 / upper.diagonal()
-        lower = unit_upper = _panels(factor.L.T)
+        lower = unit_upper = _panels(triangle.T)
         if (rows != columns).any() or abs(system - system.T).max() > 1e-15:
             unit_upper = _panels(_scaled(upper.tocsr(), inverse_diagonal, np.ones(size)))
-        self.entries = len(lower.parts[2]) + len(unit_upper.parts[2])
+        self._flops = 2 * (triangle.nnz + upper.nnz) - 3 * size
         self._factor = Struct(
             lower, unit_upper, NativeCsr(_scaled(csr, free, 1 - free)), rows, columns,
             scale[rows], np.pad(inverse_diagonal, (0, _PANEL)), scale[columns],
@@ -96,4 +96,5 @@ class LaneFactor:
             *rhs.shape, has_boundary, self._factor.address, address(rhs), address(out),
             scratch(3 * rhs.shape[1] + 2 * _PANEL),
         )  # fmt: skip
+        PETSc.Log.logFlops(self._flops * len(out))
         return out

@@ -52,6 +52,7 @@ class HistorySum:
     def total(self, state: Block, n: int) -> Block:
         """Return the sum over the steps before step ``n``, counted from 0."""
         slot = n % self.window
+        PETSc.Log.logFlops(2 * (slot + 1) * state[:, 0].size)
         return np.append(self._weights[slot:0:-1], 1.0) @ state[:, : slot + 1]
 
     @PETSc.Log.EventDecorator("bspdefd.history_sum")
@@ -59,6 +60,7 @@ class HistorySum:
         """Return the state after step ``n``. The old one is spent."""
         state[:, n % self.window] = h
         turning = (n + 1) % self.window == 0 and n + 1 < len(self._weights)
+        PETSc.Log.logFlops(2 * self.depth * state.size * turning)
         return self._turn @ state if turning else state
 
 

@@ -47,15 +47,15 @@ LANEWISE(LIBRARY, library_cos, cos(x[lane]), lanes x)
 LANEWISE(inline, rounded, rint(x[lane]), lanes x)
 LANEWISE(inline, fused, fma(a[lane], b, c[lane]), lanes a, double b, lanes c)
 
-static inline int any_huge(lanes x)
+static inline int any_above(lanes x, double limit)
 {
 #if LANES == 8
     enum { GREATER = 30, CURRENT_ROUNDING = 4 };
-    return __builtin_ia32_cmppd512_mask(lanes_fabs(x), splat(1e9), GREATER, -1, CURRENT_ROUNDING);
+    return __builtin_ia32_cmppd512_mask(lanes_fabs(x), splat(limit), GREATER, -1, CURRENT_ROUNDING);
 #else
     int64_t found = 0;
-    mask huge = lanes_fabs(x) > 1e9;
-    EACH_LANE found |= huge[lane];
+    mask above = lanes_fabs(x) > limit;
+    EACH_LANE found |= above[lane];
     return found != 0;
 #endif
 }
@@ -63,7 +63,8 @@ static inline int any_huge(lanes x)
 /* sin(x + shift pi), for a shift of 0 or 1/2. Fused products survive -ffast-math's reordering. */
 static inline __attribute__((always_inline)) lanes shifted_sine(lanes x, double shift)
 {
-    if (__builtin_expect(any_huge(x), 0)) return shift ? library_cos(x) : library_sin(x);
+    if (!shift && !any_above(x, M_PI_2)) return near_sine(x);
+    if (__builtin_expect(any_above(x, 1e9), 0)) return shift ? library_cos(x) : library_sin(x);
     const double rest_of_pi = 1.2246467991473532e-16;
     lanes turns = rounded(x * M_1_PI + shift), back = shift - turns;
     mask odd = (mask)(turns + 0x1.8p52) << 63;

@@ -82,6 +82,7 @@ class Matrix:
             len(extended), *local.shape, local.address,
             address(extended), address(out), scratch(sum(local.shape)),
         )  # fmt: skip
+        PETSc.Log.logFlops(local.flops * len(extended))
         return out
 
 

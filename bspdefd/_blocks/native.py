@@ -113,6 +113,7 @@ class NativeCsr(Struct):
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
         self.shape: tuple[int, int] = matrix.shape
+        self.flops = 2 * int(matrix.nnz)
         super().__init__(
             np.ascontiguousarray(matrix.indptr, dtype=np.int32),
             np.ascontiguousarray(matrix.indices, dtype=np.int32),

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from pyop2 import op2
 
@@ -64,6 +65,7 @@ class BlockParloop:
         self._table[0, 2:] = self._length, self._length + 1
 
         kernel = parloop.global_kernel.local_kernel
+        self._flops = kernel.num_flops * len(self._indices[0])
         layout = tuple(
             (source is not None, None if index is None else index.shape[1], c_type(data.dtype))
             for source, index, data in zip(self._inputs, self._indices, self._data, strict=True)
@@ -99,6 +101,7 @@ class BlockParloop:
                 table[k, 2:] = block.strides[0] // block.itemsize, block.shape[1]
                 work += block.shape[1]
         self._function(len(out), len(self._indices[0]), address(table), scratch(work))
+        PETSc.Log.logFlops(self._flops * len(out))
         return out
 
 

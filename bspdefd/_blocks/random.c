@@ -36,7 +36,8 @@ static inline __attribute__((always_inline)) void philox(words c[4][BATCH], uint
 
 /* Box and Muller's two normals from 64 bits: 42 for the radius, and 22 for the angle. */
 static inline __attribute__((always_inline)) void box_muller(const words *high, const words *low,
-                                                             double variance, lanes both[2][BATCH])
+                                                             const lanes *variance,
+                                                             lanes both[2][BATCH])
 {
     lanes logarithm[BATCH];
     EACH_VECTOR {
@@ -44,7 +45,7 @@ static inline __attribute__((always_inline)) void box_muller(const words *high, 
         logarithm[b] = lanes_log(2.0 - (lanes)(bits | ONE | 1 << 9));
     }
     EACH_VECTOR {
-        lanes radius = lanes_sqrt(-2.0 * variance * logarithm[b]);
+        lanes radius = lanes_sqrt(-2.0 * variance[b] * logarithm[b]);
         lanes half = M_PI * ((lanes)((low[b] & 0x3FFFFF) << 30 | ONE | 1 << 29) - 1.5);
         lanes s = near_sine(half), c = near_sine(M_PI_2 - lanes_fabs(half));
         both[0][b] = radius * (c * c - s * s);
@@ -52,8 +53,8 @@ static inline __attribute__((always_inline)) void box_muller(const words *high, 
     }
 }
 
-/* out[i - first, j] is the normal of sample i, `draw` and ids[j]. One counter serves the samples
-   4k to 4k + 3. `ids` is padded to a multiple of 32. */
+/* out[i - first, j] is the normal of sample i, `draw` and ids[j], with variance[j]. One counter
+   serves the samples 4k to 4k + 3. Both arrays are padded to a multiple of 32. */
 void normals(long key0, long key1, long first, long members, long draw, long count,
              const double *variance, const uint64_t *ids, double *out)
 {
@@ -68,8 +69,8 @@ void normals(long key0, long key1, long first, long members, long draw, long cou
                 c[3][b] = zero;
             }
             philox(c, key0, key1);
-            box_muller(c[0], c[1], *variance, four);
-            box_muller(c[2], c[3], *variance, four + 2);
+            box_muller(c[0], c[1], (const lanes *)(variance + start), four);
+            box_muller(c[2], c[3], (const lanes *)(variance + start), four + 2);
             for (long k = 0; k < 4; k++) {
                 long member = 4 * group + k - first;
                 if (member < 0 || member >= members) continue;

@@ -21,9 +21,10 @@ class Normals:
         self._identities = np.pad(identities, (0, -self._count % _BATCH)).astype(np.uint64)
 
     @PETSc.Log.EventDecorator("bspdefd.normals")
-    def __call__(self, samples: range, draw: int, variance: float = 1.0) -> Block:
-        """Return a block with a member for each sample."""
-        out, variances = np.empty((len(samples), self._count)), np.array([variance], dtype=float)
+    def __call__(self, samples: range, draw: int, variance: float | Block = 1.0) -> Block:
+        """Return a block with a member for each sample. Each identity may have its own variance."""
+        out, variances = np.empty((len(samples), self._count)), np.zeros(len(self._identities))
+        variances[: self._count] = variance
         routine("normals")(
             *self._key, samples.start, len(samples), draw, self._count,
             address(variances), address(self._identities), address(out),

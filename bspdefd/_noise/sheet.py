@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 import scipy.fft
+from firedrake.petsc import PETSc
 from scipy.linalg.blas import dtrmm
 
 from bspdefd._blocks.native import Block
@@ -112,9 +113,10 @@ class FractionalIncrements:
 
     def __call__(self, normals: Block) -> Block:
         """Return the increments for each row of ``normals``, in the place of those."""
-        if self._factor is not None and normals.flags.f_contiguous:
-            return dtrmm(1, self._factor, normals, side=1, lower=1, trans_a=1, overwrite_b=1)
         if self._factor is not None:
+            PETSc.Log.logFlops(self._count * normals.size)
+            if normals.flags.f_contiguous:
+                return dtrmm(1, self._factor, normals, side=1, lower=1, trans_a=1, overwrite_b=1)
             return dtrmm(1, self._factor, normals.T, lower=1, overwrite_b=1).T
         increments = normals[:, : self._count]
         if self._spectrum is not None:

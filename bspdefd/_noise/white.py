@@ -52,4 +52,6 @@ class _WhiteSampler(WienerSampler):
 
     def field(self, samples: range, draw: int, duration: float) -> Block:
         """Return increments over ``duration``."""
+        if self._root.diagonal is not None:
+            return self._normals(samples, draw, duration * self._root.diagonal**2)
         return self._root @ self._normals(samples, draw, duration)
