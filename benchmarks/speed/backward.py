@@ -9,7 +9,7 @@ from bspdefd.schemes.theta_set3 import scheme
 from firedrake.assemble import get_assembler
 
 import bspdefd as bs
-from benchmarks.speed.timing import Stopwatch, compare, warm
+from benchmarks.speed.timing import Rival, Stopwatch, compare
 from bspdefd._backward.stencil import folded, stencils
 
 NODES = 0.22 * np.arange(-32, 32)
@@ -37,7 +37,7 @@ def logistic_front_data(t: Any, w: Any, x: Any, y: Any, z: Any) -> tuple[Any, An
     return e / (1 + e), e / (1 + e) ** 2, 3 * y * z - 0.75 * z - 2 * e / (1 + e) ** 3
 
 
-def by_hand(V: Any, data: Any, steps: int, lagged: bool = False) -> tuple[float, float]:
+def by_hand(V: Any, data: Any, steps: int, lagged: bool, ours: Rival) -> tuple[float, float]:
     """Return the seconds spent in each node's two solves and one load, and the L2 error of y."""
     t, w, dt, dx = fd.Constant(1), fd.Constant(0), fd.Constant(1 / steps), fd.dx(degree=6)
     y, z, Ey, Ez, Ey_dW = (fd.Function(V) for _ in range(5))
@@ -82,6 +82,7 @@ def by_hand(V: Any, data: Any, steps: int, lagged: bool = False) -> tuple[float,
         if n == steps - 1:
             w.assign(0)
             node(fields, known[32], Stopwatch())  # compiles, free of charge
+        ours.turn()
         for k, value in enumerate(NODES):
             w.assign(value)
             node(fields, known[k], watch)
@@ -93,12 +94,12 @@ def by_hand(V: Any, data: Any, steps: int, lagged: bool = False) -> tuple[float,
 
 def case(name: str, problem: Any, data: Any, steps: int, targets: dict[bool, float]) -> bool:
     """Compare with the baseline, with its Jacobian lagged or not as ``targets`` asks."""
-    ours, solution = warm(lambda: bs.solve(problem, scheme, steps=steps))
     met = []
     for lagged, target in targets.items():
-        baseline, error = by_hand(problem.V, data, steps, lagged)
-        note = f"error {solution.errors()['y_L2']:.3e} against {error:.3e}"
-        met.append(compare(name + ", lagged" * lagged, ours, baseline, target, note))
+        ours = Rival(lambda: bs.solve(problem, scheme, steps=steps))
+        baseline, error = by_hand(problem.V, data, steps, lagged, ours)
+        note = f"error {ours.result.errors()['y_L2']:.3e} against {error:.3e}"
+        met.append(compare(name + ", lagged" * lagged, ours.cost(), baseline, target, note))
     return all(met)
 
 

@@ -14,7 +14,7 @@ from firedrake.assemble import get_assembler
 
 import bspdefd as bs
 from benchmarks.speed.backward import LU
-from benchmarks.speed.timing import compare, timed, warm
+from benchmarks.speed.timing import Rival, compare
 
 STEPS, T, LENGTH = 64, 0.1, 0.1
 
@@ -90,15 +90,15 @@ def against_firedrake(
         dirichlet={"on_boundary": 0},
     )
     options = {"samples": samples, "seed": 1, "observables": {"norm": lambda u: u * u * fd.dx}}
-    ours, result = warm(lambda: bs.solve(problem, implicit_euler.scheme, STEPS, **options))
+    ours = Rival(lambda: bs.solve(problem, implicit_euler.scheme, STEPS, **options))
     sample = by_hand(V, initial, isinstance(noise, bs.MaternNoise))
     sample()
-    seconds, norms = timed(lambda: [sample() for _ in range(few)])
+    (seconds, norms), cost = ours.between(sample, few), ours.cost()
     note = (
-        f"{1e6 * ours.seconds / samples / STEPS:.3g} against {1e6 * seconds / few / STEPS:.0f} µs "
-        "a sample and step; " + same_answer(result.observables["norm"], norms)
+        f"{1e6 * cost.seconds / samples / STEPS:.3g} against {1e6 * seconds / STEPS:.0f} µs "
+        "a sample and step; " + same_answer(ours.result.observables["norm"], norms)
     )
-    return compare(f"{name}, {samples} samples", ours, seconds * samples / few, target, note)
+    return compare(f"{name}, {samples} samples", cost, seconds * samples, target, note)
 
 
 def sk_rock_in_numpy(stages: int, samples: int, cells: int = 100) -> float:
@@ -133,25 +133,26 @@ def sk_rock_in_numpy(stages: int, samples: int, cells: int = 100) -> float:
 def against_numpy(samples: int = 10_000) -> bool:
     """Compare SK-ROCK with lumped mass."""
     problem = stochastic_heat.problem()
-    ours, result = warm(lambda: bs.solve(problem, sk_rock.scheme, STEPS, samples=samples, seed=1))
-    baseline, norm = timed(lambda: sk_rock_in_numpy(result.stages, samples))
+    ours = Rival(lambda: bs.solve(problem, sk_rock.scheme, STEPS, samples=samples, seed=1))
+    result = ours.result
+    baseline, (norm, *_) = ours.between(lambda: sk_rock_in_numpy(result.stages, samples), 3)
     own = (result.variance.dat.data_ro + result.mean.dat.data_ro**2).sum() / 100
     note = f"{result.stages} stages; E|u|^2 {own:.3g} against {norm:.3g}"
-    return compare(f"SK-ROCK 1D, lumped, {samples} samples", ours, baseline, 3, note)
+    return compare(f"SK-ROCK 1D, lumped, {samples} samples", ours.cost(), baseline, 3, note)
 
 
 def main() -> bool:
     """Time the three cases."""
     met = [
         against_firedrake(
-            "forward 1D, P1, 100 cells", fd.UnitIntervalMesh(100), bs.WhiteNoise(), 10_000, 200, 200
+            "forward 1D, P1, 100 cells", fd.UnitIntervalMesh(100), bs.WhiteNoise(), 10_000, 400, 200
         ),
         against_firedrake(
             "forward 2D, P1, 64 x 64, Matérn",
             fd.UnitSquareMesh(64, 64),
             bs.MaternNoise(LENGTH),
             256,
-            30,
+            100,
             25,
         ),
         against_numpy(),

@@ -1,7 +1,6 @@
 """Subdiffusion: its growth with the steps, and against a Firedrake loop with the direct sum."""
 
 from collections.abc import Callable
-from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +10,7 @@ from bspdefd.schemes.bdf1 import scheme
 
 import bspdefd as bs
 from benchmarks.speed.forward import linear_solver, same_answer
-from benchmarks.speed.timing import compare, growth, timed, warm
+from benchmarks.speed.timing import Rival, compare, growth, tenfold_costs
 
 CELLS, STEPS, ALPHA, H1, H2, SIDE = 128, 256, 0.7, 0.4, 0.4, 0.5
 
@@ -57,20 +56,19 @@ def main() -> bool:
     """Time both."""
     problem = subdiffusion.problem(CELLS, alpha=ALPHA, space=H1, time=H2)
     samples, few, observables = 1000, 100, {"norm": lambda u: u * u * fd.dx}
-    ours, result = warm(
+    ours = Rival(
         lambda: bs.solve(problem, scheme, STEPS, samples=samples, seed=1, observables=observables)
     )
     sample = by_hand()
     sample()
-    seconds, norms = timed(lambda: [sample() for _ in range(few)])
-    note = same_answer(result.observables["norm"], norms)
+    seconds, norms = ours.between(sample, few)
+    note = same_answer(ours.result.observables["norm"], norms)
     met = compare(
         f"fractional, 128 cells, 256 steps, {samples} samples",
-        ours,
-        seconds * samples / few,
+        ours.cost(),
+        seconds * samples,
         50,
         note,
     )
-    solve = partial(bs.solve, problem, scheme, samples=32, seed=1)
-    short, long = (timed(partial(solve, steps))[0] for steps in (1000, 10_000))
-    return growth("fractional, 1,000 to 10,000 steps", short, long, 15) and met
+    short, long = tenfold_costs(lambda k: bs.solve(problem, scheme, 1000 * k, samples=32, seed=1))
+    return growth("fractional, 1,000 to 10,000 steps", short.seconds, long.seconds, 15) and met

@@ -15,7 +15,7 @@ import numpy as np
 from bspdefd.schemes.implicit_euler import scheme
 
 import bspdefd as bs
-from benchmarks.speed.timing import compare, warm
+from benchmarks.speed.timing import Rival, compare
 
 T = 0.1
 ENVIRONMENT = Path(".venv", "py-pde")
@@ -61,7 +61,8 @@ def case(dimension: int, cells: int, samples: int) -> bool:
         "unsafe": True,
         "observables": {"I": lambda u: u * fd.dx},
     }
-    ours, result = warm(lambda: bs.solve(problem, scheme, steps, **options))
+    ours = Rival(lambda: bs.solve(problem, scheme, steps, **options))
+    ours.call()
     program = Path(__file__).with_name("py_pde_side.py")
     theirs = json.loads(
         subprocess.check_output(
@@ -70,12 +71,12 @@ def case(dimension: int, cells: int, samples: int) -> bool:
     )
     note = (
         f"{steps} steps against {theirs['steps']}; estimates "
-        f"{np.mean(result.observables['I'] ** 2):.3g} "
+        f"{np.mean(ours.result.observables['I'] ** 2):.3g} "
         f"and {theirs['mean']:.3g} of {exact:.3g} ± {exact * (2 / samples) ** 0.5:.1g}"
     )
     return compare(
         f"py-pde {dimension}D, {cells} cells a side, {samples} samples",
-        ours,
+        ours.cost(),
         theirs["seconds"],
         1,
         note,

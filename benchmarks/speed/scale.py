@@ -11,11 +11,12 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from bspdefd.problems import logistic_front, sine_wave, stochastic_heat
 from bspdefd.schemes import euler, sk_rock, theta_set3
 
 import bspdefd as bs
-from benchmarks.speed.timing import growth, timed, warm
+from benchmarks.speed.timing import growth, tenfold_costs, timed
 from benchmarks.suite import say
 
 trapezoid = theta_set3.scheme
@@ -37,9 +38,9 @@ def two_motions(comm: Any) -> bs.BackwardProblem:
 # Each gives a problem, a scheme, the steps and the options, for a spatial communicator.
 SHARED: dict[str, Callable[[Any], tuple[Any, Any, int, dict[str, int]]]] = {
     "forward": lambda comm: (
-        stochastic_heat.problem(comm=comm), sk_rock.scheme, 64, {"samples": 40_000, "seed": 1}
+        stochastic_heat.problem(comm=comm), sk_rock.scheme, 64, {"samples": 100_000, "seed": 1}
     ),
-    "backward, two Brownian motions": lambda comm: (two_motions(comm), trapezoid, 40, {}),
+    "backward, two Brownian motions": lambda comm: (two_motions(comm), trapezoid, 24, {}),
     "backward, one Brownian motion": lambda comm: (
         logistic_front.problem(comm=comm), trapezoid, 25, {}
     ),
@@ -53,9 +54,9 @@ def on_members(kind: str) -> None:
         return
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
     problem, scheme, steps, options = SHARED[kind](ensemble.comm)
-    say(
-        str(warm(lambda: bs.solve(problem, scheme, steps, ensemble=ensemble, **options))[0].seconds)
-    )
+    solve = partial(bs.solve, problem, scheme, ensemble=ensemble)
+    solve(2)  # compiles
+    say(str(timed(lambda: solve(steps, **options))[0]))
 
 
 def in_a_process(ranks: int, kind: str, **variables: str) -> float:
@@ -75,7 +76,7 @@ def peak_memory(action: Callable[[], Any]) -> float:
 
 def tenfold(name: str, solve: Callable[[int], Any], flat_memory: bool) -> bool:
     """Compare ``solve(1)`` with ``solve(10)``."""
-    small, large = (warm(partial(solve, k))[0].seconds for k in (1, 10))
+    small, large = (cost.seconds for cost in tenfold_costs(solve))
     met = growth(name, small, large, 12)
     if flat_memory:
         small, large = (peak_memory(partial(solve, k)) / 1e6 for k in (1, 10))
@@ -129,7 +130,7 @@ def main() -> bool:
     """Measure each kind of growth."""
     met = []
     for kind in SHARED:
-        one, two = (in_a_process(ranks, kind) for ranks in (1, 2))
+        one, two = np.mean([[in_a_process(n, kind) for n in (1, 2)] for _ in range(3)], axis=0)
         met.append(one / two >= 1.8)
         say(
             f"two members, {kind}: {one:.2f} s to {two:.2f} s, {one / two:.2f}x (target 1.8x: "
@@ -162,10 +163,8 @@ def main() -> bool:
             True,
         ),
     ]
-    small, large = (
-        warm(partial(bs.solve, logistic_front.problem(cells), trapezoid, 10))[0]
-        for cells in (40, 127)
-    )
+    squares = {1: logistic_front.problem(40), 10: logistic_front.problem(127)}
+    small, large = tenfold_costs(lambda k: bs.solve(squares[k], trapezoid, 10))
     say(
         f"10x the unknowns, backward 2D (6,561 to 65,025): {small.seconds:.2f} s to "
         f"{large.seconds:.2f} s, {large.seconds / small.seconds:.1f}x, with "

@@ -10,7 +10,7 @@ from firedrake.assemble import get_assembler
 
 import bspdefd as bs
 from benchmarks.speed.backward import LU, NODES, expectations
-from benchmarks.speed.timing import Stopwatch, compare, warm
+from benchmarks.speed.timing import Rival, Stopwatch, compare
 
 STEPS = 10
 # PETSc's own LU cannot pivot. With a shift it works on this matrix, but is slower than MUMPS.
@@ -18,7 +18,7 @@ SADDLE_POINT = {**LU, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24"
 SADDLE_POINT |= {"mat_type": "aij", "snes_rtol": 1e-8}
 
 
-def by_hand(Z: Any) -> tuple[float, float]:
+def by_hand(Z: Any, ours: Rival) -> tuple[float, float]:
     """Return the seconds spent in each node's two solves and one load, and the L2 error of u."""
     V = Z.sub(0).collapse()
     x, y = fd.SpatialCoordinate(Z.mesh())
@@ -59,6 +59,7 @@ def by_hand(Z: Any) -> tuple[float, float]:
     (E, E_dW), watch = expectations(1 / STEPS), Stopwatch()
     for n in range(STEPS):
         means, moments = E @ level, E_dW @ level
+        ours.turn()
         # The first solve compiles, free of charge.
         for k, clock in [(32, Stopwatch())] * (n == 0) + [(k, watch) for k in range(len(NODES))]:
             w.assign(NODES[k])
@@ -77,7 +78,7 @@ def by_hand(Z: Any) -> tuple[float, float]:
 def main() -> bool:
     """Time both in the paper's form."""
     problem = cubic_flow.problem(cells=64, divergence_free_z=False)
-    ours, solution = warm(lambda: bs.solve(problem, scheme, steps=STEPS))
-    baseline, error = by_hand(problem.Z)
-    note = f"error {solution.errors()['u_L2']:.3e} against {error:.3e}"
-    return compare(f"backward Stokes, 64 x 64, {STEPS} steps", ours, baseline, 25, note)
+    ours = Rival(lambda: bs.solve(problem, scheme, steps=STEPS))
+    baseline, error = by_hand(problem.Z, ours)
+    note = f"error {ours.result.errors()['u_L2']:.3e} against {error:.3e}"
+    return compare(f"backward Stokes, 64 x 64, {STEPS} steps", ours.cost(), baseline, 25, note)

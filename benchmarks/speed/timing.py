@@ -40,11 +40,50 @@ class Cost(NamedTuple):
     flops: float
 
 
-def warm(action: Callable[[], Any]) -> tuple[Cost, Any]:
-    """Return the median cost of five calls that follow a first one, and the result."""
-    result, before = action(), PETSc.Log.getFlops()
-    seconds = statistics.median(timed(action)[0] for _ in range(5))
-    return Cost(seconds, (PETSc.Log.getFlops() - before) / 5), result
+class Rival:
+    """Times ``action`` between the pieces of another job, so that a noisy machine slows both.
+
+    ``result`` is that of a first call, which is not timed.
+    """
+
+    def __init__(self, action: Callable[[], Any]) -> None:
+        self._action, self.result = action, action()
+        self._costs: list[Cost] = []
+        self._due = 0.0
+
+    def turn(self) -> None:
+        """Time one call, if the other job has run twice as long as the last call took."""
+        if time.perf_counter() >= self._due:
+            self.call()
+
+    def call(self) -> None:
+        """Time one call."""
+        before, seconds = PETSc.Log.getFlops(), timed(self._action)[0]
+        self._costs.append(Cost(seconds, PETSc.Log.getFlops() - before))
+        self._due = time.perf_counter() + 2 * seconds
+
+    def cost(self) -> Cost:
+        """Return the mean over at least three calls."""
+        while len(self._costs) < 3:
+            self.call()
+        return Cost(*np.mean(self._costs, axis=0))
+
+    def between(self, piece: Callable[[], Any], count: int) -> tuple[float, list[Any]]:
+        """Run ``piece`` that many times, and return its mean seconds and its results."""
+        runs = []
+        for _ in range(count):
+            self.turn()
+            runs.append(timed(piece))
+        return statistics.mean(seconds for seconds, _ in runs), [result for _, result in runs]
+
+
+def tenfold_costs(solve: Callable[[int], Any]) -> tuple[Cost, Cost]:
+    """Return the costs of ``solve(1)`` and ``solve(10)``, which take turns."""
+    small, large = Rival(lambda: solve(1)), Rival(lambda: solve(10))
+    for _ in range(3):
+        small.call()
+        large.call()
+    return small.cost(), large.cost()
 
 
 @cache

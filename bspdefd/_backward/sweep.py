@@ -41,7 +41,7 @@ class Sweep:
         self._transitions: dict[tuple[Nodes, Nodes, float, int], Transition] = {}
         self._last_use = {later: k for k, move in enumerate(moves) for later in move.later}
         # The iteration's errors add up over the steps.
-        self._tolerance = min(max(min(1e-9, tolerance / 10) / len(moves), 1e-14), 1e-11)
+        self._tolerance = min(max(min(1e-9, tolerance / 10) / len(moves), 1e-14), 1e-10)
         self.levels: dict[int, Level] = {}
         self.position = 0
         self.size = 0.0
