@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 
+import numpy as np
 import pytest
 import ranks
 
@@ -11,7 +12,7 @@ import bspdefd as bs
 
 PAGES = [ranks.ROOT / "README.md", *sorted((ranks.ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
-    "demo": (2, [], "3.7796E-05 (3.7794E-05)"),
+    "demo": (2, [], "ok, order 2"),
     "cavity": (2, [4, 5], "Wrote"),
     "hurst_paths": (1, [], ""),
     "allen_cahn": (1, [4], "energy falls"),
@@ -35,7 +36,8 @@ def test_snippets_run_and_links_lead_somewhere(page, tmp_path):
             subprocess.run(["bash", "-n"], input=block, text=True, check=True)
     if script:
         printed = ranks.run(1, "-c", "\n".join(script), cwd=tmp_path).stdout
-        assert all(shown in printed for shown in re.findall(r"```text\n(.*?)```", text, re.DOTALL))
+        for shown in re.findall(r"```text\n(.*?)```", text, re.DOTALL):
+            assert all(part in printed for part in shown.split("  ...\n"))
     for count, words in commands:
         ranks.run(int(count or 1), "-m", "bspdefd", *shlex.split(words), cwd=tmp_path)
 
@@ -57,5 +59,8 @@ def test_examples(example, tmp_path):
     if example.stem == "control_adjoint":
         ours, closed_form = map(float, re.findall(r"\d\.\d{6}\b", printed.splitlines()[-1]))
         assert ours == pytest.approx(closed_form, rel=1e-4)
-    elif example.stem != "demo":
+    elif example.stem == "demo":
+        ours, published = np.array(re.findall(r"(\S+E-\d+) \((\S+)\)", printed), dtype=float).T
+        assert len(ours) == 16 and ours == pytest.approx(published, rel=1e-3)
+    else:
         assert list(tmp_path.glob("output/**/*.png"))
