@@ -38,7 +38,7 @@ def two_motions(comm: Any) -> bs.BackwardProblem:
 # Each gives a problem, a scheme, the steps and the options, for a spatial communicator.
 SHARED: dict[str, Callable[[Any], tuple[Any, Any, int, dict[str, int]]]] = {
     "forward": lambda comm: (
-        stochastic_heat.problem(comm=comm), sk_rock.scheme, 64, {"samples": 100_000, "seed": 1}
+        stochastic_heat.problem(comm=comm), sk_rock.scheme, 64, {"samples": 60_000, "seed": 1}
     ),
     "backward, two Brownian motions": lambda comm: (two_motions(comm), trapezoid, 24, {}),
     "backward, one Brownian motion": lambda comm: (
@@ -48,21 +48,24 @@ SHARED: dict[str, Callable[[Any], tuple[Any, Any, int, dict[str, int]]]] = {
 
 
 def on_members(kind: str) -> None:
-    """Print the seconds of a solve on all ranks; "cold" is the first solve of a process."""
+    """Print the seconds of a solve on all ranks and on each; "cold" is a process's first solve."""
     if kind == "cold":
         say(str(timed(lambda: bs.solve(sine_wave.problem(), trapezoid, 256))[0]))
         return
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
     problem, scheme, steps, options = SHARED[kind](ensemble.comm)
-    solve = partial(bs.solve, problem, scheme, ensemble=ensemble)
-    solve(2)  # compiles
-    say(str(timed(lambda: solve(steps, **options))[0]))
+    bs.solve(problem, scheme, 2, ensemble=ensemble)  # compiles
+    solve = partial(bs.solve, problem, scheme, steps, **options)
+    shared = timed(partial(solve, ensemble=ensemble))[0]
+    # Each rank doing all the work shows how much the cores slow one another.
+    apart = fd.COMM_WORLD.allreduce(timed(solve)[0]) / fd.COMM_WORLD.size
+    say(f"{shared} {apart}")
 
 
-def in_a_process(ranks: int, kind: str, **variables: str) -> float:
+def in_a_process(ranks: int, kind: str, **variables: str) -> list[float]:
     """Return what `on_members` prints."""
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", __name__, kind]
-    return float(subprocess.check_output(command, env={**os.environ, **variables}))
+    return list(map(float, subprocess.check_output(command, env=os.environ | variables).split()))
 
 
 def peak_memory(action: Callable[[], Any]) -> float:
@@ -126,18 +129,25 @@ def large_runs() -> None:
     )
 
 
+def two_members(kind: str) -> bool:
+    """Compare two members with one, and with what two independent jobs get from the machine."""
+    runs = np.mean([[in_a_process(n, kind) for n in (1, 2)] for _ in range(3)], axis=0)
+    one, (two, apart) = runs[0].mean(), runs[1]
+    met = bool(one / two >= 1.8)
+    say(
+        f"two members, {kind}: {one:.2f} s to {two:.2f} s, {one / two:.2f}x (target 1.8x: "
+        f"{'met' if met else 'MISSED'}); two independent jobs get {2 * one / apart:.2f}x"
+    )
+    return met
+
+
 def main() -> bool:
     """Measure each kind of growth."""
-    met = []
-    for kind in SHARED:
-        one, two = np.mean([[in_a_process(n, kind) for n in (1, 2)] for _ in range(3)], axis=0)
-        met.append(one / two >= 1.8)
-        say(
-            f"two members, {kind}: {one:.2f} s to {two:.2f} s, {one / two:.2f}x (target 1.8x: "
-            f"{'met' if met[-1] else 'MISSED'})"
-        )
+    met = list(map(two_members, SHARED))
     with tempfile.TemporaryDirectory() as empty:
-        cold = in_a_process(1, "cold", PYOP2_CACHE_DIR=empty, FIREDRAKE_TSFC_KERNEL_CACHE_DIR=empty)
+        (cold,) = in_a_process(
+            1, "cold", PYOP2_CACHE_DIR=empty, FIREDRAKE_TSFC_KERNEL_CACHE_DIR=empty
+        )
     say(f"cold start, backward 1D with empty compile caches: {cold:.1f} s")
 
     line, heat = sine_wave.problem(), stochastic_heat.problem()

@@ -3,7 +3,6 @@
 import statistics
 import time
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,11 +85,14 @@ def tenfold_costs(solve: Callable[[int], Any]) -> tuple[Cost, Cost]:
     return small.cost(), large.cost()
 
 
-@cache
+_peaks: list[float] = []
+
+
 def peak_flops() -> float:
-    """Return the operations a second of a large dense product, the most that a core can do."""
+    """Return the best rate yet of a large dense product, which is the most that a core can do."""
     matrix = np.ones((1500, 1500))
-    return 2 * 1500**3 / min(timed(lambda: matrix @ matrix)[0] for _ in range(5))
+    _peaks.append(2 * 1500**3 / min(timed(lambda: matrix @ matrix)[0] for _ in range(5)))
+    return max(_peaks)
 
 
 def compare(case: str, ours: Cost, baseline: float, target: float, note: str = "") -> bool:

@@ -29,6 +29,9 @@ from bspdefd._numbers import positive_number, whole_number
 from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
 
 MEMORY = 1e9
+# Members meet after about this many numbers have been updated: some tens of milliseconds.
+_WORK_BETWEEN_MEETINGS = 2**24
+_MOST_STEPS_APART = 64
 
 
 def agreed_seed(seed: Any, team: Team) -> int:
@@ -186,7 +189,7 @@ class ForwardLoop:
             raise ProblemError("the loop has reached T; compile it again to start over")
         if self._index == self._last:
             self._begin_all()
-        self._step()
+        self._take(1)
 
     def run(self) -> ForwardResult:
         """Take all remaining steps, a block of samples at a time, and return the result."""
@@ -200,12 +203,21 @@ class ForwardLoop:
             )
         return self._result
 
+    def _steps_apart(self) -> int:
+        """Return the steps between meetings. At each, all members wait for the slowest."""
+        team = self._team
+        if team.size == 1 or self._job.saves_often:
+            return 1
+        work = self._block * team.rows.total * (4 + (self.stages or 1)) // team.rows.comm.size
+        return min(max(_WORK_BETWEEN_MEETINGS // max(work, 1), 1), _MOST_STEPS_APART)
+
     def _complete(self) -> None:
+        apart = self._steps_apart()
         while not self.finished:
             if self._index == self._last:
                 first = self._round.stop
                 self._begin(range(first, min(first + self._block * self._team.size, self.samples)))
-            self._step()
+            self._take(min(apart, self._last - self._index))
             done = self._round.start + len(self._round) * self._index / self._last
             self._job.progress.update(
                 done / self.samples, f"{int(done):,} of {self.samples:,} samples"
@@ -261,21 +273,22 @@ class ForwardLoop:
             self._round, self._index = samples, 0
             self._record()
 
-    def _step(self) -> None:
+    def _take(self, count: int) -> None:
         if self._failure is not None:
             raise self._failure
-        n = self._index
-        self._stepper.check(n)
+        steps = range(self._index, self._index + count)
+        self._stepper.check(steps)
         try:
             with self._team.together():
-                for batch in self._batches:
-                    dW: Block | None = batch.stream(n) if batch.stream else None
-                    batch.state = self._stepper.step(batch.state, n, dW, batch.samples)
-                self._index += 1
-                self._record()
+                for n in steps:
+                    for batch in self._batches:
+                        dW: Block | None = batch.stream(n) if batch.stream else None
+                        batch.state = self._stepper.step(batch.state, n, dW, batch.samples)
+                    self._index += 1
+                    self._record()
         except Exception as failure:
-            # Some blocks have taken the step and some have not, so the loop cannot go on.
-            self._failure, self._index = failure, n
+            # Some blocks have taken a step and some have not, so the loop cannot go on.
+            self._failure, self._index = failure, steps.start
             raise
         if self._index == self._last:
             self._batches = []

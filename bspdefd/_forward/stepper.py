@@ -132,9 +132,9 @@ class Stepper:
             self.operations, np.repeat(self.operations.initial(), len(samples), axis=0)
         )
 
-    def check(self, n: int) -> None:
-        """Raise on every rank if the operator has changed so that step ``n`` is not allowed."""
-        self._guard.check(range(n, n + 1))
+    def check(self, steps: range) -> None:
+        """Raise on every rank if the operator has changed so that ``steps`` are not allowed."""
+        self._guard.check(steps)
 
     @PETSc.Log.EventDecorator("bspdefd.step")
     def step(self, state: State, n: int, dW: Block | None, samples: range) -> State:

@@ -62,6 +62,7 @@ class Job:
         self.file = None if settings is None else Path(settings.file).absolute()
         self._interval = 0.0 if settings is None else float(settings.interval)
         team.require_same(checkpoint=self.file is None, resume=bool(resume))
+        self.saves_often: bool = team.everyone.bcast(self.file is not None and self._interval < 1)
         if self.file is not None:
             self._look_at(self.file, resume)
 
