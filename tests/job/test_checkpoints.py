@@ -47,9 +47,10 @@ def test_a_backward_run_with_a_history_resumes_also_while_it_refines(
     whole = bs.solve(refined(), bdf3.scheme, 8, history=tmp_path / "whole.h5")
     options = {"history": tmp_path / "run.h5", "checkpoint": tmp_path / "run.zip"}
     signal_after(steps, number)
+    handler = signal.getsignal(signal.SIGINT)
     with pytest.raises(bs.Interrupted, match=r"saved in .*run\.zip"):
         bs.solve(refined(), bdf3.scheme, 8, **options)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
     for _ in range(2):  # a finished run resumes too
         resumed = bs.solve(refined(), bdf3.scheme, 8, resume=True, **options)
         assert resumed.xi_grid == whole.xi_grid
