@@ -7,7 +7,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 
 from bspdefd._blocks.evaluate import Interpolant, terminals
 from bspdefd._blocks.matrix import LiveMatrix, Matrix
@@ -111,16 +110,14 @@ def _lumped(mass: Matrix) -> Matrix:
     """Return the diagonal of a mass matrix that was integrated at the nodes."""
     rows = mass.rows
     sums = mass.csr.sum(axis=1)
-    diagonal = scipy.sparse.csr_array(
-        (sums, rows.start + np.arange(rows.size), np.arange(rows.size + 1)), mass.csr.shape
-    )
-    size, rest = (rows.largest(part.data[None])[0] for part in (diagonal, mass.csr - diagonal))
+    lumped = Matrix.of_diagonal(sums, rows)
+    size, rest = (rows.largest(part.data[None])[0] for part in (lumped.csr, mass.csr - lumped.csr))
     if rest > 1e-10 * size or rows.comm.allreduce(int((sums <= 0).any())):
         raise ProblemError(
             "lumped=True needs an element whose nodes are a quadrature rule: "
             "degree 1, any degree on intervals and quadrilaterals, or the family KMV"
         )
-    return Matrix(diagonal, rows)
+    return lumped
 
 
 class BoundaryValues:

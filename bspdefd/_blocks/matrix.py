@@ -38,6 +38,12 @@ class Matrix:
         csr.eliminate_zeros()
         return cls(csr, rows, columns)
 
+    @classmethod
+    def of_diagonal(cls, values: Block, rows: Rows) -> Matrix:
+        """Return the diagonal matrix that has ``values`` in this rank's rows."""
+        arrays = (values, rows.start + np.arange(rows.size), np.arange(rows.size + 1))
+        return cls(scipy.sparse.csr_array(arrays, (rows.size, rows.total)), rows)
+
     @cached_property
     def diagonal(self) -> Block | None:
         """The diagonal if the matrix has nothing else, on all spatial ranks; else None."""
@@ -84,6 +90,12 @@ class Matrix:
         )  # fmt: skip
         PETSc.Log.logFlops(local.flops * len(extended))
         return out
+
+
+def mass_matrix(rows: Rows) -> Matrix:
+    """Return the consistent mass matrix."""
+    u, v = fd.TrialFunction(rows.space), fd.TestFunction(rows.space)
+    return Matrix.assemble(fd.inner(u, v) * fd.dx, rows)
 
 
 class LiveMatrix:

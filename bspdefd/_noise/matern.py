@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from bspdefd._blocks.matrix import Matrix
+from bspdefd._blocks.matrix import Matrix, mass_matrix
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
 from bspdefd._blocks.solver import Solver
@@ -78,7 +78,7 @@ class _MaternSampler(WienerSampler):
         laplacian = fd.Constant(kappa**-2) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
         laplacian += fd.Constant(_ROBIN / kappa) * fd.inner(u, v) * boundary
         stiffness = Matrix.assemble(laplacian, rows)
-        self._mass = Matrix.assemble(fd.inner(u, v) * fd.dx, rows)
+        self._mass = mass_matrix(rows)
 
         def solver(weight: float) -> Solver:
             return setting.linear.mass_solver.for_matrix(

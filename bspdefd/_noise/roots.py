@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from bspdefd._blocks.matrix import Matrix
+from bspdefd._blocks.matrix import Matrix, mass_matrix
 from bspdefd._blocks.rows import Rows
 from bspdefd._forms.data import scalar_element, space_of
 
@@ -27,9 +27,8 @@ def inverse_root_of_mass(rows: Rows) -> Matrix:
 
     The symmetric root, unlike Cholesky's, does not depend on how a cell's nodes are ordered.
     """
-    space = rows.space
-    mass = Matrix.assemble(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, rows)
-    size = space.cell_node_map().arity * rows.width
+    mass = mass_matrix(rows)
+    size = rows.space.cell_node_map().arity * rows.width
     entries = mass.csr.tocoo()
     blocks = np.zeros((rows.size // size, size, size))
     np.add.at(
@@ -77,14 +76,7 @@ def _root_by_nodes_and_cells(rows: Rows) -> tuple[NDArray[np.intp], list[Matrix]
     weight = math.sqrt((d + 1) / (d + 2)) / fd.sqrt(fd.CellVolume(mesh))
     form = weight * fd.inner(fd.TrialFunction(cells.space), test) * fd.dx(degree=1)
     by_cells = Matrix.assemble(form, rows, cells).csr
-    by_nodes = scipy.sparse.csr_array(
-        (
-            np.sqrt(by_cells.power(2).sum(axis=1)),
-            rows.start + np.arange(rows.size),
-            np.arange(rows.size + 1),
-        ),
-        (rows.size, rows.total),
-    )
+    by_nodes = Matrix.of_diagonal(np.sqrt(by_cells.power(2).sum(axis=1)), rows).csr
     both, column = rows.joined(cells)
     csr = scipy.sparse.hstack([by_nodes, by_cells], format="csr")
     csr = scipy.sparse.csr_array((csr.data, column[csr.indices], csr.indptr), csr.shape)

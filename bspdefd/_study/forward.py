@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.matrix import Matrix
+from bspdefd._blocks.matrix import Matrix, mass_matrix
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.team import Team
 from bspdefd._errors import ProblemError
@@ -26,7 +26,7 @@ from bspdefd._noise.base import Sampler, Setting
 from bspdefd._noise.normals import MOST_SAMPLES
 from bspdefd._noise.white import WhiteNoise
 from bspdefd._numbers import TimeGrid, positive_number, whole_number
-from bspdefd._study.norms import Norms, interpolation, mass_matrix
+from bspdefd._study.norms import Norms, interpolation
 from bspdefd._study.plan import Plan
 from bspdefd._study.study import Moments, Study
 

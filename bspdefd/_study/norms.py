@@ -8,19 +8,12 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from bspdefd._blocks.matrix import Matrix
+from bspdefd._blocks.matrix import Matrix, mass_matrix
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
 from bspdefd._blocks.solver import Solver
 from bspdefd._errors import ProblemError
 from bspdefd._forms.data import is_continuous
-
-
-def mass_matrix(rows: Rows) -> Matrix:
-    """Return the consistent mass matrix."""
-    return Matrix.assemble(
-        fd.inner(fd.TrialFunction(rows.space), fd.TestFunction(rows.space)) * fd.dx, rows
-    )
 
 
 def interpolation(coarse: Rows, fine: Rows) -> Matrix:
