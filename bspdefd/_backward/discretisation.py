@@ -27,6 +27,7 @@ class Discretisation:
         self, problem: BackwardProblem, team: Team, parameters: Mapping[str, Any] | None, fast: bool
     ) -> None:
         self.problem, self.team, self.rows = problem, team, team.rows
+        self.unknown = problem._y
         forms, rows, w = problem._forms, team.rows, [problem._w]
         stokes = isinstance(problem, BackwardStokesProblem)
         # A user's options for a saddle point are of no use for the plain mass matrix.

@@ -198,5 +198,5 @@ class _Driver:
 
     def jacobian(self, y: Block, members: Members) -> Matrix:
         """Return the derivative in y, for one member."""
-        form = self._load.jacobian(self._of.problem._y, *self._blocks(y, members))
+        form = self._load.jacobian(self._of.unknown, *self._blocks(y, members))
         return Matrix.assemble(form, self._of.rows)

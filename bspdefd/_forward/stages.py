@@ -10,6 +10,7 @@ import sympy as sp
 
 from bspdefd._blocks.limits import Spectrum, past_the_limit
 from bspdefd._errors import SchemeError
+from bspdefd._generate.rational import recipe
 from bspdefd._numbers import TimeGrid
 from bspdefd._symbolic.evaluation import Undecided
 from bspdefd._symbolic.multistep import MultistepReport
@@ -59,6 +60,7 @@ class StageGuard:
         if not unsafe and (failed := [c for c in self.stage.conditions if not c.holds]):
             raise SchemeError(f"with {self.stage.count} stages, {failed[0]}. {_UNSAFE}")
         self.check(range(len(time.steps)))
+        self.recipe = recipe(self.functions[0], self.functions[1], self.length)
 
     def _fewest(self) -> int:
         scheme, time = self._scheme, self._time

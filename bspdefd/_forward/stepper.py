@@ -18,7 +18,6 @@ from bspdefd._forward.operations import Operations
 from bspdefd._forward.problem import ForwardProblem
 from bspdefd._forward.stages import SectorGuard, StageGuard
 from bspdefd._generate.forward import convolution_program, stability_program
-from bspdefd._generate.rational import recipe
 from bspdefd._noise.base import Sampler, Setting
 from bspdefd._numbers import TimeGrid, whole_number
 from bspdefd._symbolic.multistep import MultistepScheme
@@ -84,7 +83,7 @@ class Stepper:
     def _use_stability_functions(self, guard: StageGuard, counts_stages: bool) -> None:
         op = self.operations
         self.stages = guard.stage.count if counts_stages else None
-        applied = recipe(guard.functions[0], guard.functions[1], guard.length)
+        applied = guard.recipe
         absent = {
             name for name, there in (("b", op.terms), ("r", op.has_boundary_data)) if not there
         }
