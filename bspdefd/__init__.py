@@ -11,6 +11,7 @@ from bspdefd._errors import (
     SchemeError,
     SolveError,
     StabilityWarning,
+    StatementWarning,
     StorageError,
 )
 
@@ -24,6 +25,7 @@ if _TYPE_CHECKING:
     from bspdefd._backward.solution import BackwardSolution
     from bspdefd._backward.stokes import BackwardStokesProblem
     from bspdefd._compiler import compile, solve
+    from bspdefd._forms.reductions import integral, maximum, minimum
     from bspdefd._forward.loop import ForwardLoop
     from bspdefd._forward.problem import ForwardProblem
     from bspdefd._forward.result import ForwardResult, SamplePath, Statistics
@@ -70,6 +72,9 @@ _HOMES = {
     "XiGrid": "_backward.grid",
     "compile": "_compiler",
     "convergence": "_study.convergence",
+    "integral": "_forms.reductions",
+    "maximum": "_forms.reductions",
+    "minimum": "_forms.reductions",
     "open_history": "_backward.history",
     "solve": "_compiler",
     "verify": "_symbolic.scheme",
@@ -101,6 +106,7 @@ __all__ = [
     "SolveError",
     "StabilityScheme",
     "StabilityWarning",
+    "StatementWarning",
     "Statistics",
     "StorageError",
     "StoredHistory",
@@ -110,6 +116,9 @@ __all__ = [
     "XiGrid",
     "compile",
     "convergence",
+    "integral",
+    "maximum",
+    "minimum",
     "open_history",
     "solve",
     "verify",

@@ -14,6 +14,7 @@ from bspdefd._errors import ProblemError
 from bspdefd._forward.loop import ForwardLoop
 from bspdefd._forward.problem import ForwardProblem
 from bspdefd._job.job import Job
+from bspdefd._threads import in_turn
 
 _LOOPS: dict[type, type] = {BackwardProblem: BackwardLoop, ForwardProblem: ForwardLoop}
 _OPTIONS = {
@@ -22,6 +23,7 @@ _OPTIONS = {
 }
 
 
+@in_turn
 @PETSc.Log.EventDecorator("bspdefd.compile")
 def compile(
     problem: Any,
@@ -64,7 +66,8 @@ def compile(
     samples : their number; 1 by default.
     seed : a non-negative integer. Without it one is drawn, and kept as ``seed``.
     times : the times, beside T, at which statistics are wanted. The steps must reach them.
-    observables : name -> function of u that returns a form, or (more slowly) a number.
+    observables : name -> function of u that returns a form, or a scalar made of `integral`,
+        `maximum` and `minimum`. One that computes with u's values is called for each sample.
     stages : the stage count of a family, instead of the fewest that are stable.
     memory : the bytes that a rank's block of samples may take; 1e9 by default.
     block : the samples in a block, instead of what suits the cache and ``memory``.

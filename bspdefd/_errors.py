@@ -1,5 +1,8 @@
 """The exceptions and warnings that users can catch."""
 
+import inspect
+import warnings
+
 
 class SchemeError(ValueError):
     """A scheme is ill-formed, fails verification, or is unstable at the requested step."""
@@ -35,3 +38,15 @@ class StabilityWarning(UserWarning):
 
 class PerformanceWarning(UserWarning):
     """Part of a problem runs on the general path, which gives the same result more slowly."""
+
+
+class StatementWarning(UserWarning):
+    """The problem that is solved may not be the one that was meant."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Give a warning that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("bspdefd._"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ MOST_STEPS = 10**7
 def real_number(value: Any, name: str) -> float:
     """Return ``value`` as a finite float."""
     try:
-        if isinstance(value, str | bytes | bool | complex):
+        if isinstance(value, str | bytes | bool | complex | np.complexfloating):
             raise TypeError
         number = float(value)
     except (TypeError, ValueError):
@@ -57,6 +58,25 @@ def real_array(values: Any, name: str) -> NDArray[np.float64]:
     if not np.isfinite(array).all():
         raise ProblemError(f"{name} must be finite, not {values!r}")
     return array
+
+
+class Parameter:
+    """An attribute that keeps what it is given, a Constant too, and reads as a checked number."""
+
+    def __init__(self, name: str, check: Callable[[Any, str], Any], default: Any = None) -> None:
+        self._name, self._check, self._default = name, check, default
+
+    def __set__(self, owner: object, given: Any) -> None:
+        self._check(given, self._name)
+        vars(owner)[f"_given {self._name}"] = given
+
+    def __get__(self, owner: object, kind: type | None = None) -> Any:
+        if owner is not None:
+            return self._check(vars(owner)[f"_given {self._name}"], self._name)
+        # A dataclass asks the class for a field's default.
+        if self._default is None:
+            raise AttributeError(self._name)
+        return self._default
 
 
 class TimeGrid:

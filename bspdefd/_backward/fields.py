@@ -10,7 +10,7 @@ import numpy as np
 
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
-from bspdefd._forms.data import scalar_element, space_of
+from bspdefd._forms.spaces import scalar_element, space_of
 
 
 class Fields:

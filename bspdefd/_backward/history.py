@@ -22,7 +22,7 @@ from bspdefd._backward.stokes import stable_pair
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
 from bspdefd._errors import ProblemError, ResolutionWarning, StorageError
-from bspdefd._forms.data import require_lagrange
+from bspdefd._forms.spaces import require_lagrange
 from bspdefd._numbers import real_number
 
 

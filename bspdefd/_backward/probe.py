@@ -10,8 +10,8 @@ from firedrake.petsc import PETSc
 from scipy.special import erfc
 
 from bspdefd._backward.discretisation import Discretisation
-from bspdefd._blocks.evaluate import terminals
 from bspdefd._blocks.native import Block
+from bspdefd._forms.reductions import terminals
 
 _OVERSAMPLING = 5.618
 _WIDTH = 6.0
@@ -28,19 +28,19 @@ class Probe:
 
     def __init__(self, of: Discretisation) -> None:
         self._of, problem = of, of.problem
-        forms = problem._forms
+        forms = problem.forms
 
         def if_random(data: Data | None, *expressions: object) -> list[Data]:
-            random = any(e is not None and problem._w in terminals(e) for e in expressions)
+            random = any(e is not None and problem.w in terminals(e) for e in expressions)
             return [data] if data is not None and random else []
 
-        self._terminal = if_random(of.terminal_y, problem._terminal)
+        self._terminal = if_random(of.terminal_y, problem.terminal)
         self._others = [
             *if_random(of.boundary_y, *(g for _, g in forms.dirichlet)),
             *if_random(of.flux, forms.flux),
             *if_random(
-                self._driver if any(p.uses(problem._w) for p in of.driver_parts) else None,
-                problem._driver,
+                self._driver if any(p.uses(problem.w) for p in of.driver_parts) else None,
+                problem.driver,
             ),
         ]
 

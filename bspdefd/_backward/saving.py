@@ -11,8 +11,12 @@ from numpy.typing import NDArray
 from bspdefd._backward.discretisation import Discretisation
 from bspdefd._backward.nodes import Nodes
 from bspdefd._backward.operations import Level
+from bspdefd._backward.problem import BackwardStatement
 from bspdefd._backward.sweep import Sweep
+from bspdefd._blocks.rows import Rows
 from bspdefd._job import fingerprint
+from bspdefd._job.identity import Datum, Identity, identity_of
+from bspdefd._numbers import TimeGrid
 from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
 
 
@@ -61,8 +65,13 @@ def restore_sweep(
             sweep.levels[int(key)] = Level(int(key), t, nodes, fields)
 
 
+def identity_of_run(stated: BackwardStatement, rows: Rows, time: TimeGrid) -> Identity:
+    """Return the identity."""
+    return {"times": Datum("", time.times), **identity_of(stated.forms, rows, stated.data())}
+
+
 def data_fingerprints(of: Discretisation) -> dict[str, list[float]]:
-    """Return a fingerprint of each of the problem's data."""
+    """Return the fingerprints by which a checkpoint of version 1 knows the data."""
     problem, rows = of.problem, of.rows
     offsets = np.sin(np.arange(8 * problem.noise_dim) * 2.4).reshape(8, -1)
     w = problem.start + 3 * np.sqrt(problem.T) * offsets

@@ -79,13 +79,13 @@ class BackwardSolution(Fields):
     def _minus_exact(self) -> tuple[dict[str, Any], Any]:
         """Return the errors as UFL by name, and a measure that integrates them accurately."""
         problem = self._problem
-        if not problem._exact:
+        if not problem.exact:
             raise ProblemError("errors() needs the problem to be stated with exact=")
-        problem._t.assign(self.t)
-        problem._w.assign(problem.start)
-        dx = fd.dx(domain=problem._forms.mesh, degree=2 * problem._forms.element_degree + 6)
-        fields = {name: getattr(self, name) for name in problem._exact}
-        errors = {n: field - problem._exact[n] for n, field in fields.items() if field is not None}
+        problem.t.assign(self.t)
+        problem.w.assign(problem.start)
+        dx = fd.dx(domain=problem.forms.mesh, degree=2 * problem.forms.element_degree + 6)
+        fields = {name: getattr(self, name) for name in problem.exact}
+        errors = {n: field - problem.exact[n] for n, field in fields.items() if field is not None}
         if self._closed and "p" in errors:
             errors["p"] -= fd.Constant(fd.assemble(errors["p"] * dx) / fd.assemble(1 * dx))
         return errors, dx

@@ -2,19 +2,68 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from bspdefd._backward.problem import BackwardProblem
+from bspdefd._backward.problem import BackwardProblem, BackwardStatement
 from bspdefd._errors import ProblemError
-from bspdefd._forms import data
+from bspdefd._forms import data, spaces, tracing
 from bspdefd._forms.boundary import Subdomain
-from bspdefd._numbers import positive_number
+from bspdefd._forms.derivatives import require_no_lost_jumps
+from bspdefd._forms.reading import Reading
+from bspdefd._threads import in_turn
 
 _TAYLOR_HOOD = 'VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)'
+
+
+@dataclass(frozen=True, eq=False)
+class StokesStatement(BackwardStatement):
+    """The record of a `BackwardStokesProblem`, whose pressure is in ``Q``."""
+
+    Q: Any
+    viscosity: Any
+    divergence_free_z: bool
+
+    def settings(self) -> dict[str, Any]:
+        """Return T, the start, and how z is found."""
+        return {**super().settings(), "divergence_free_z": self.divergence_free_z}
+
+    def data(self) -> dict[str, list[Any]]:
+        """Return the expressions and forms of each datum, by its name."""
+        return {**super().data(), "pressure space": [fd.TestFunction(self.Q)]}
+
+    def require_viscous(self, times: Any) -> None:
+        """Raise unless the viscosity is positive, in the middle of each cell, at these times."""
+        mesh = self.forms.mesh
+        for t in times:
+            self.t.assign(t)
+            if isinstance(self.viscosity, fd.Constant):
+                least = float(self.viscosity)
+            else:
+                values = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(self.viscosity)
+                least = min(mesh.comm.allgather(values.dat.data_ro.min(initial=float("inf"))))
+            if not least > 0:
+                raise ProblemError(f"viscosity must be positive, not {least:g}")
+
+    def net_flux(self) -> list[Any]:
+        """Return the forms of the Dirichlet data's net flux, and of what quadrature may explain."""
+        forms = self.forms
+        normal, degree = fd.FacetNormal(forms.mesh), forms.degree + 4
+        net = allowed = ufl.Form([])
+        later: set[Any] = set()
+        for where, g in reversed(forms.dirichlet):
+            flux = fd.dot(g, normal)
+            if "on_boundary" not in later or where.covers() - later:
+                net += where.integral(flux, degree)
+                allowed += where.integral(1e-3 * abs(flux) + 1e-9 * fd.sqrt(fd.dot(g, g)), degree)
+                if replaced := tuple(sorted(where.covers() & later, key=str)):
+                    net += Subdomain(forms.mesh, replaced).integral(-flux, degree)
+            later |= where.covers()
+        return [] if expand_derivatives(net).empty() else [net, allowed]
 
 
 class BackwardStokesProblem(BackwardProblem):
@@ -24,7 +73,7 @@ class BackwardStokesProblem(BackwardProblem):
     ----------
     Z : an inf-sup stable mixed space of velocity and pressure, such as Taylor-Hood.
     viscosity : a positive number, Constant, Function or UFL expression, or ``viscosity(t)``.
-    driver : ``driver(t, w, u, z)``.
+    driver : ``driver(t, w, u, z)``, or the weak form ``driver(t, w, u, z, v)``.
     dirichlet : subdomain -> ``g(t, w)``, the velocity. If they cover the boundary, their net flux
         must vanish, and the pressure has mean zero.
     flux : subdomain -> ``g(t, w)``, the value of ``viscosity du/dn - p n``. It is zero by default,
@@ -38,6 +87,7 @@ class BackwardStokesProblem(BackwardProblem):
 
     _unknown = "u"
 
+    @in_turn
     def __init__(
         self,
         Z: Any,
@@ -56,11 +106,11 @@ class BackwardStokesProblem(BackwardProblem):
     ) -> None:
         V, self._Q = stable_pair(Z)
         self.Z, self.divergence_free_z = Z, bool(divergence_free_z)
-        T = positive_number(T, "T")
 
         def operator(t: Any, y: Any, v: Any) -> Any:
-            nu = data.expression(data.call(viscosity, "viscosity", t=t), "viscosity", (), V.mesh())
-            self._viscosity = nu
+            given = tracing.call(viscosity, "viscosity", t=t)
+            self._viscosity = nu = data.expression(given, "viscosity", (), V.mesh())
+            require_no_lost_jumps(nu, "viscosity", "Project the derivative on a continuous space")
             return nu * fd.inner(fd.grad(y), fd.grad(v)) * fd.dx
 
         if data.is_zero(viscosity):
@@ -70,20 +120,8 @@ class BackwardStokesProblem(BackwardProblem):
             flux=flux, noise_dim=noise_dim, start=start, exact=exact,
             quadrature_degree=quadrature_degree,
         )  # fmt: skip
-        self._require_viscous([0.0, T / 2, T])
-
-    def _require_viscous(self, times: Any) -> None:
-        """Raise unless the viscosity is positive, in the middle of each cell, at these times."""
-        mesh = self.V.mesh()
-        for t in times:
-            self._t.assign(t)
-            if isinstance(self._viscosity, fd.Constant):
-                least = float(self._viscosity)
-            else:
-                values = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(self._viscosity)
-                least = min(mesh.comm.allgather(values.dat.data_ro.min(initial=float("inf"))))
-            if not least > 0:
-                raise ProblemError(f"viscosity must be positive, not {least:g}")
+        own: Any = Reading(self).own
+        own.require_viscous([0.0, self.T / 2, self.T])
 
     def _exact_fields(self, given: Any) -> dict[str, Any]:
         if not isinstance(given, tuple | list) or len(given) != 2:
@@ -91,21 +129,13 @@ class BackwardStokesProblem(BackwardProblem):
         pressure = data.expression(given[1], "the exact pressure", (), self._forms.mesh)
         return {"u": self._forms.value(given[0], "the exact velocity"), "p": pressure}
 
-    def _net_flux(self) -> list[Any]:
-        """Return the forms of the Dirichlet data's net flux, and of what quadrature may explain."""
-        forms = self._forms
-        normal, degree = fd.FacetNormal(forms.mesh), forms.degree + 4
-        net = allowed = ufl.Form([])
-        later: set[Any] = set()
-        for where, g in reversed(forms.dirichlet):
-            flux = fd.dot(g, normal)
-            if "on_boundary" not in later or where.covers() - later:
-                net += where.integral(flux, degree)
-                allowed += where.integral(1e-3 * abs(flux) + 1e-9 * fd.sqrt(fd.dot(g, g)), degree)
-                if replaced := tuple(sorted(where.covers() & later, key=str)):
-                    net += Subdomain(forms.mesh, replaced).integral(-flux, degree)
-            later |= where.covers()
-        return [] if expand_derivatives(net).empty() else [net, allowed]
+    def _statement(self) -> StokesStatement:
+        return StokesStatement(
+            **vars(super()._statement()),
+            Q=self._Q,
+            viscosity=self._viscosity,
+            divergence_free_z=bool(self.divergence_free_z),
+        )
 
 
 def stable_pair(Z: Any) -> tuple[Any, Any]:
@@ -124,11 +154,11 @@ def stable_pair(Z: Any) -> tuple[Any, Any]:
             f"such as {_TAYLOR_HOOD}; its shapes are {V.value_shape} and {Q.value_shape}"
         )
     for space in (V, Q):
-        data.require_lagrange(space, "each part of Z")
-    high, low = data.degree_of(V), data.degree_of(Q)
-    gap = 1 if data.is_continuous(Q) else dimension if mesh.ufl_cell().is_simplex else 2
+        spaces.require_lagrange(space, "each part of Z")
+    high, low = spaces.degree_of(V), spaces.degree_of(Q)
+    gap = 1 if spaces.is_continuous(Q) else dimension if mesh.ufl_cell().is_simplex else 2
     lagrange = V.ufl_element().family() in ("Lagrange", "Q", "TensorProductElement")
-    if high < low + gap or not (lagrange and data.is_continuous(V)):
+    if high < low + gap or not (lagrange and spaces.is_continuous(V)):
         raise ProblemError(
             f"Z is {'an equal-order pair, which is not' if high == low else 'not known to be'} "
             f"inf-sup stable: a pressure of degree {low} needs a continuous Lagrange velocity of "

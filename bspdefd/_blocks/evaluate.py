@@ -4,27 +4,26 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from pyop2 import op2
-from ufl.algorithms import extract_type
-from ufl.classes import BaseFormOperator, Terminal
+from tsfc.ufl_utils import preprocess_expression, simplify_abs
+from ufl.algorithms import expand_derivatives, extract_type
+from ufl.classes import BaseFormOperator
 
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.parloop import BlockParloop
 from bspdefd._blocks.printer import Unsupported
 from bspdefd._blocks.rows import Rows
-from bspdefd._errors import PerformanceWarning
-
-
-def terminals(expression: Any) -> set[Any]:
-    """Return the Functions, Constants and other leaves of a UFL expression or form."""
-    return extract_type(expression, Terminal)
+from bspdefd._errors import PerformanceWarning, ProblemError
+from bspdefd._forms.reductions import Reduction, shallow_reductions, substitute, terminals
+from bspdefd._forms.symbols import Placeholder
 
 
 def assign(placeholder: Any, values: Block) -> None:
@@ -50,11 +49,16 @@ class Evaluator(ABC):
     def __init__(
         self, name: str, expression: Any, rows: Rows, placeholders: Sequence[Any], fast: bool
     ) -> None:
-        self._expression = expression
-        self._rows = rows
-        self._placeholders = placeholders
-        self._leaves = terminals(expression)
-        self._used = list(map(self.uses, placeholders))
+        self._rows, self._leaves = rows, terminals(expression)
+        # Each reduction is evaluated first, and is then one more placeholder.
+        reductions = shallow_reductions(expression)
+        self._reductions = [reduced(name, each, rows, placeholders, fast) for each in reductions]
+        values = [Placeholder(0.0, name=f"reduction {i:04}") for i in range(len(reductions))]
+        expression = substitute(expression, dict(zip(reductions, values, strict=True)))
+        self._expression = expression = self._prepared(expression)
+        self._placeholders = placeholders = [*placeholders, *values]
+        leaves = terminals(expression)
+        self._used = [placeholder in leaves for placeholder in placeholders]
         self._ghosts = [
             _rows_of(placeholder, rows).ghosts if isinstance(placeholder, fd.Function) else None
             for placeholder in placeholders
@@ -70,10 +74,18 @@ class Evaluator(ABC):
         except (Unsupported, AttributeError, ImportError) as reason:
             message = f"{name} is evaluated member by member: the fast path cannot handle {reason}"
             warnings.warn(message, PerformanceWarning, stacklevel=2)
+        except ValueError as error:
+            raise ProblemError(f"Firedrake cannot compile {name}: {error}") from error
 
     def uses(self, leaf: Any) -> bool:
         """Return whether the expression has this Function or Constant."""
         return leaf in self._leaves
+
+    def _prepared(self, expression: Any) -> Any:
+        return expression
+
+    def _with_reductions(self, blocks: Sequence[Block]) -> Sequence[Block]:
+        return [*blocks, *(reduction(*blocks) for reduction in self._reductions)]
 
     @abstractmethod
     def _compile(self, varying: list[Any]) -> list[BlockParloop]:
@@ -88,8 +100,9 @@ class Evaluator(ABC):
         """Return the result for the values that the placeholders have."""
 
     @PETSc.Log.EventDecorator("bspdefd.evaluate")
-    def __call__(self, *blocks: Block) -> Block:
+    def __call__(self, *given: Block) -> Block:
         """Return the result for each member."""
+        blocks = self._with_reductions(given) if self._reductions else given
         if self._loops is None:
             return self._member_by_member(blocks)
         inputs = []
@@ -137,8 +150,11 @@ class Load(Evaluator):
         return fd.assemble(self._expression).dat.data_ro.ravel()
 
     def jacobian(self, unknown: Any, *blocks: Block) -> Any:
-        """Return the derivative in the placeholder ``unknown`` for a block of one member."""
-        self._select(blocks, 0)
+        """Return the derivative in the placeholder ``unknown`` for a block of one member.
+
+        Reductions are held fixed, which keeps it sparse.
+        """
+        self._select(self._with_reductions(blocks), 0)
         return fd.derivative(self._expression, unknown)
 
 
@@ -171,6 +187,17 @@ class Interpolant(Evaluator):
         self._target = fd.Function(rows.space)
         super().__init__(name, expression, rows, placeholders, fast)
 
+    def _prepared(self, expression: Any) -> Any:
+        """Take out the Constants that vanish on simplifying, which Firedrake would miscount."""
+        if extract_type(expression, BaseFormOperator):
+            return expression
+        constants = extract_type(expression, fd.Constant)
+        kept = simplify_abs(preprocess_expression(expression), False)
+        idle = constants - extract_type(kept, fd.Constant)
+        # They do not matter, and 1 is a value that UFL can divide by.
+        ones = {x: ufl.as_tensor(np.ones(x.ufl_shape).tolist()) if x.ufl_shape else 1 for x in idle}
+        return substitute(expand_derivatives(expression), ones) if idle else expression
+
     def _compile(self, varying: list[Any]) -> list[BlockParloop]:
         from firedrake.interpolation import _build_interpolation_callables
 
@@ -186,3 +213,22 @@ class Interpolant(Evaluator):
 
     def _length(self) -> int:
         return len(self._where)
+
+
+def reduced(
+    name: str, reduction: Reduction, rows: Rows, placeholders: Sequence[Any], fast: bool
+) -> Callable[..., Block]:
+    """Return the evaluator of a reduction, which gives one column, on all spatial ranks."""
+    if reduction.space is None:
+        return functional(name, reduction.operand, rows, placeholders, fast)
+    nodal = Interpolant(name, reduction.operand, Rows(reduction.space), placeholders, fast)
+    return lambda *blocks: reduction.extreme(nodal(*blocks))[:, None]
+
+
+def functional(
+    name: str, form: Any, rows: Rows, placeholders: Sequence[Any], fast: bool
+) -> Callable[..., Block]:
+    """Return the `Functional` of a form, which may be identically zero."""
+    if expand_derivatives(form).empty():
+        return lambda *blocks: np.zeros((len(blocks[0]), 1))
+    return Functional(name, form, rows, placeholders, fast)

@@ -8,13 +8,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from bspdefd._blocks.evaluate import Interpolant, terminals
+from bspdefd._blocks.evaluate import Interpolant
 from bspdefd._blocks.matrix import LiveMatrix, Matrix
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
 from bspdefd._blocks.solver import ComplexSolver, Solver
 from bspdefd._blocks.spectrum import eigenvalue_range, is_symmetric
 from bspdefd._errors import ProblemError, SolveError
+from bspdefd._forms.reductions import terminals
 from bspdefd._forms.spatial import SpatialForms
 
 

@@ -3,8 +3,17 @@
 static inline lanes truth(mask m) { return (lanes)(m & (mask)splat(1.0)); }
 static inline lanes blend(mask m, lanes a, lanes b) { return (lanes)((m & (mask)a) | (~m & (mask)b)); }
 static inline lanes lanes_fabs(lanes x) { return (lanes)((mask)x & INT64_MAX); }
-static inline lanes lanes_fmax(lanes a, lanes b) { return blend(a < b, b, a); }
-static inline lanes lanes_fmin(lanes a, lanes b) { return blend(b < a, b, a); }
+
+/* As in C, the larger of a NaN and a number is the number. -ffast-math leaves only the bits to ask. */
+static inline mask not_a_number(lanes x) { return ((mask)x & INT64_MAX) > 0x7ff0000000000000; }
+static inline lanes unless_nan(lanes a, lanes b, lanes chosen)
+{
+    return blend(not_a_number(a), b, blend(not_a_number(b), a, chosen));
+}
+static inline lanes lanes_fmax(lanes a, lanes b) { return unless_nan(a, b, blend(a < b, b, a)); }
+static inline lanes lanes_fmin(lanes a, lanes b) { return unless_nan(a, b, blend(b < a, b, a)); }
+static inline double scalar_fmax(double a, double b) { return lanes_fmax(splat(a), splat(b))[0]; }
+static inline double scalar_fmin(double a, double b) { return lanes_fmin(splat(a), splat(b))[0]; }
 
 static inline lanes lanes_integer_power(lanes x, int n)
 {

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from bspdefd._blocks.evaluate import terminals
 from bspdefd._blocks.native import Block, NativeCsr, address, routine, scratch
 from bspdefd._blocks.rows import RowExchange, Rows, as_members
+from bspdefd._forms.reductions import terminals
 
 
 class Matrix:

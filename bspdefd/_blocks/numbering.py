@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bspdefd._blocks.native import Block
 from bspdefd._errors import ProblemError
-from bspdefd._forms.data import scalar_element
+from bspdefd._forms.spaces import scalar_element
 
 # Coordinates this close, relative to the mesh's, differ by rounding alone.
 _ROUNDING = 1e-13
@@ -30,15 +30,25 @@ class Numbering:
         parts = comm.allgather(_node_points(space))
         points = np.vstack(parts)
         self._tolerance = _ROUNDING * np.abs(points).max()
-        ranks = np.array([self._ranks(column) for column in points.T])
-        order = np.lexsort(ranks[::-1])
-        if not np.diff(ranks[:, order], axis=1).any(axis=0).all():
+        order = self._order(points)
+        if order is None:
+            # The mean position of a node on a periodic seam can be that of a node in the middle.
+            x = fd.SpatialCoordinate(space.mesh()) / fd.Constant(np.abs(points).max())
+            squares = np.vstack(comm.allgather(_means(space, [each**2 for each in x])))
+            order = self._order(np.hstack([points, squares * np.abs(points).max()]))
+        if order is None:
             raise ProblemError("the mesh has cells that coincide, or are too small to tell apart")
         self.points: Block = points[order]
         first = sum(map(len, parts[: comm.rank]))
         nodes = np.argsort(order)[first : first + len(parts[comm.rank])]
         width = space.block_size
         self.rows: NDArray[np.intp] = (nodes[:, None] * width + np.arange(width)).ravel()
+
+    def _order(self, keys: Block) -> NDArray[np.intp] | None:
+        """Return the lexicographic order of the rows of ``keys``, or None if two are the same."""
+        ranks = np.array([self._ranks(column) for column in keys.T])
+        order = np.lexsort(ranks[::-1])
+        return order if np.diff(ranks[:, order], axis=1).any(axis=0).all() else None
 
     def _ranks(self, values: Block) -> NDArray[np.intp]:
         order = np.argsort(values)
@@ -59,8 +69,14 @@ def _node_points(space: Any) -> Block:
     That tells coincident nodes apart, and is the same from both sides of a periodic seam.
     """
     mesh = space.mesh()
-    x, dimension = fd.SpatialCoordinate(mesh), mesh.geometric_dimension
+    x = fd.SpatialCoordinate(mesh)
     centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x)
-    sums = fd.Function(fd.VectorFunctionSpace(mesh, scalar_element(space), dim=2 * dimension + 1))
-    sums.interpolate(fd.as_vector([*x, *centres, 1]), access=fd.INC)
+    return _means(space, [*x, *centres])
+
+
+def _means(space: Any, values: list[Any]) -> Block:
+    """Return, for each owned node, the means of ``values`` there over its cells."""
+    element = scalar_element(space)
+    sums = fd.Function(fd.VectorFunctionSpace(space.mesh(), element, dim=len(values) + 1))
+    sums.interpolate(fd.as_vector([*values, 1]), access=fd.INC)
     return sums.dat.data_ro[:, :-1] / sums.dat.data_ro[:, -1:]

@@ -112,6 +112,8 @@ def _indices(parloop: Any, ghosts: bool) -> list[Any]:
     if isinstance(iterset, op2.Subset):
         entities = iterset.indices[entities]
     layers = _layers(parloop)
+    # A facet between two layers has the nodes of the cell below, and then of the one above.
+    between = iterset._extruded and parloop.global_kernel._iteration_region == op2.ON_INTERIOR_FACETS
     found: list[Any] = []
     for argument in parloop.arguments:
         if not isinstance(argument.data, op2.Dat):
@@ -124,6 +126,8 @@ def _indices(parloop: Any, ghosts: bool) -> list[Any]:
         nodes = entities[:, None] if node_map is None else node_map.values_with_halo[entities]
         offset = 0 if node_map is None or node_map.offset is None else node_map.offset
         nodes = nodes[:, None, :] + layers[None, :, None] * offset
+        if between and node_map is not None:
+            nodes = np.concatenate([nodes, nodes + offset], axis=2)
         entries = nodes[..., None] * width + np.arange(width)
         found.append(entries.reshape(-1, nodes.shape[2] * width).astype(np.int32))
     return found

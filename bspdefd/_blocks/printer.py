@@ -131,6 +131,7 @@ class KernelPrinter:
             raise Unsupported(f"the function {name}")
         parts = [self._print(argument) for argument in arguments]
         if not any(varies for _, varies in parts):
+            name = f"scalar_{name}" if name in ("fmax", "fmin") else name
             return f"{name}({', '.join(text for text, _ in parts)})", False
         if name == "pow" and isinstance(arguments[1], numbers.Real):
             power = float(arguments[1])

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from bspdefd._figures import finished, new_figure
-from bspdefd._forms.data import degree_of
+from bspdefd._forms.spaces import degree_of
 
 _MOST_POINTS = 40_000
 

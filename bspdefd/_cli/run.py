@@ -15,7 +15,7 @@ from bspdefd._cli.generate import DEFAULT_STEPS
 from bspdefd._cli.loading import UserError
 from bspdefd._cli.pictures import draw_fields
 from bspdefd._cli.solving import Session, text_cell
-from bspdefd._forms.data import scalar_element, space_of
+from bspdefd._forms.spaces import scalar_element, space_of
 
 _CHECKPOINT, _HISTORY = "checkpoint.zip", "history.h5"
 Frames = dict[float, list[Any]]

@@ -5,21 +5,23 @@ from __future__ import annotations
 import secrets
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.team import Team
 from bspdefd._errors import ProblemError
-from bspdefd._forms import data
+from bspdefd._forms.reading import EXACT, too_late
+from bspdefd._forward.observables import Observable
+from bspdefd._forward.observables import observables as read_observables
+from bspdefd._forward.path import sample_path
 from bspdefd._forward.problem import ForwardProblem
 from bspdefd._forward.rates import predicted_rates
 from bspdefd._forward.result import ForwardResult, SamplePath, Statistics
-from bspdefd._forward.saving import data_fingerprints, restore_tally, save_tally
+from bspdefd._forward.saving import data_fingerprints, identity_of_run, restore_tally, save_tally
 from bspdefd._forward.statistics import Tally
-from bspdefd._forward.statistics import observables as read_observables
 from bspdefd._forward.stepper import State, Stepper
 from bspdefd._job.job import Job
 from bspdefd._job.memory import factor_bytes, require_fits, size
@@ -27,6 +29,7 @@ from bspdefd._noise.base import Stream
 from bspdefd._noise.normals import MOST_SAMPLES
 from bspdefd._numbers import positive_number, whole_number
 from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
+from bspdefd._threads import in_turn
 
 MEMORY = 1e9
 # Members meet after about this many numbers have been updated: some tens of milliseconds.
@@ -48,6 +51,11 @@ def blocks_of(samples: range, block: int, team: Team) -> Iterator[range]:
     )
     for start in range(first, last, block):
         yield range(start, min(start + block, last))
+
+
+def _require_same_data(stepper: Stepper, observed: dict[str, Observable]) -> None:
+    traced = {f"observable {name!r}": x.stated for name, x in observed.items() if not x.eager}
+    stepper.require_same_data(**traced)
 
 
 @dataclass
@@ -92,66 +100,98 @@ class ForwardLoop:
         if seed is None and job.stored is not None:
             seed = job.stored.header["settings"].get("seed")
         self.seed = agreed_seed(seed, team)
-        self._stepper = stepper = Stepper(problem, scheme, team, steps, self.seed, **settings)
-        self.source, self.report, self.stages = (
-            stepper.program.source,
-            stepper.report,
-            stepper.stages,
-        )
-        self.predicted_rates = predicted_rates(problem, self.report.order)
-        self._last = len(stepper.time.steps)
-        with team.together():
-            self._block = block or stepper.block_size(memory)
-            wanted = [] if times is None else np.atleast_1d(np.asarray(times, dtype=object))
-            indices = {self._last, *(stepper.time.index(t, "each of times") for t in wanted)}
-            self._observed = read_observables(
-                observables, problem._u, team.rows, settings.get("fast", True)
-            )
-        team.require_same(
-            samples=samples,
-            times=sorted(indices),
-            block=self._block,
-            observables=list(self._observed),
-        )
-        self.plan = self._planned(len(indices), bool(settings.get("solver_parameters")))
-        self._tallies = {n: Tally(team.rows, self._observed, self.samples) for n in sorted(indices)}
+        self._new_stepper = partial(Stepper, problem, scheme, team, steps, self.seed, **settings)
+        named = {"kind of problem": type(problem).__name__, "scheme": repr(scheme)}
+        self._compile = partial(self._read, named, times, observables, block, memory, settings)
         self._round = range(0)
-        self._index = self._last
         self._batches: list[_Batch] = []
         self._result: ForwardResult | None = None
         self._failure: Exception | None = None
-        identity = {
-            "kind of problem": type(problem).__name__,
-            "scheme": repr(scheme),
-            "number of steps": self._last,
-            "times": stepper.time.digest(),
-            "alpha": problem.alpha,
-            "samples": self.samples,
-            "seed": self.seed,
-            "stages": self.stages,
-            "times of the statistics": sorted(indices),
-            "observables": list(self._observed),
-            "history sum": stepper.depth,
-        }
-        job.identify(identity, lambda: data_fingerprints(stepper, self._observed))
+        self._edited = False
+        self._compile()
         if job.stored is not None:
             self._restore(job.stored)
 
-    def _planned(self, tallies: int, iterative: bool) -> str:
-        """Return the plan; raise if it cannot fit in memory."""
-        stepper, team = self._stepper, self._team
-        block = min(self._block, -(-self.samples // team.size))
-        needed = block * stepper.bytes_per_sample()
-        needed += 16 * tallies * (len(self._observed) * self.samples + 2 * team.rows.size)
+    def _read(
+        self,
+        named: dict[str, str],
+        times: Any,
+        observables: Any,
+        block: int | None,
+        memory: float,
+        settings: dict[str, Any],
+    ) -> None:
+        """Build all that depends on the data, and keep it only if all of it can be built."""
+        team, stepper = self._team, self._new_stepper()
+        last = len(stepper.time.steps)
+        with team.together():
+            block = block or stepper.block_size(memory)
+            wanted = [] if times is None else np.atleast_1d(np.asarray(times, dtype=object))
+            indices = sorted({last, *(stepper.time.index(t, "each of times") for t in wanted)})
+            fast = settings.get("fast", True)
+            observed = read_observables(observables, stepper.reading, team.rows, fast)
+        team.require_same(
+            samples=self.samples, times=indices, block=block, observables=list(observed)
+        )
+        _require_same_data(stepper, observed)
+        kept = len(indices) * (len(observed) * self.samples + 2 * team.rows.size)
+        plan = self._planned(stepper, block, kept, bool(settings.get("solver_parameters")))
+        identity = {
+            **named,
+            "number of steps": last,
+            "times": stepper.time.digest(),
+            "alpha": stepper.problem.alpha,
+            "samples": self.samples,
+            "seed": self.seed,
+            "stages": stepper.stages,
+            "times of the statistics": indices,
+            "observables": list(observed),
+            "history sum": stepper.depth,
+        }
+        self._job.identify(
+            identity,
+            lambda: identity_of_run(stepper, observed),
+            lambda: data_fingerprints(stepper, observed),
+        )
+        self._stepper, self._block, self._observed, self.plan = stepper, block, observed, plan
+        self.source, self.report = stepper.program.source, stepper.report
+        self.stages = stepper.stages
+        self.predicted_rates = predicted_rates(stepper.problem, self.report.order)
+        self._tallies = {n: Tally(team.rows, observed, self.samples) for n in indices}
+        self._round, self._batches, self._failure = range(0), [], None
+        self._index = self._last = last
+
+    def _follow_data(self) -> None:
+        """Let what the user has changed take effect, or raise if it cannot."""
+        reading = self._stepper.reading
+        if not (changes := reading.changes(self._team.everyone)):
+            return
+        if not self._round or (self._round.start, self._index) == (0, 0):
+            self._compile()
+        elif self.finished or len(self._round) < self.samples:
+            raise too_late(changes, "all samples" if self.finished else "some samples, not all,")
+        else:
+            _require_same_data(self._stepper, self._observed)
+            reading.refresh(changes)
+            if changes != [EXACT]:
+                self._edited = True
+                self._job.note_change()
+
+    def _planned(self, stepper: Stepper, block: int, kept: int, iterative: bool) -> str:
+        """Return the plan; raise if it cannot fit in memory, with ``kept`` numbers of statistics."""
+        team = self._team
+        block = min(block, -(-self.samples // team.size))
+        needed = block * stepper.bytes_per_sample() + 16 * kept
         require_fits(team, needed, "Use smaller blocks, or fewer observables, samples or times.")
         factors = 0 if iterative else (1 + stepper.linear.solvers_kept) * factor_bytes(team.rows)
-        stages = f" of {self.stages} stages" if self.stages else ""
+        stages = f" of {stepper.stages} stages" if stepper.stages else ""
+        predicted = predicted_rates(stepper.problem, stepper.report.order)
         rates = ", ".join(
-            f"{by['L2']:.3g} in {name}" for name, by in self.predicted_rates.items() if by
+            f"{by['L2']:.3g} in {name}" for name, by in predicted.items() if by
         )
         return (
-            f"Grid: {team.rows.total:,} unknowns, {self._last:,} steps{stages}, {self.samples:,} "
-            f"samples in blocks of {block:,}, seed {self.seed}\n"
+            f"Grid: {team.rows.total:,} unknowns, {len(stepper.time.steps):,} steps{stages}, "
+            f"{self.samples:,} samples in blocks of {block:,}, seed {self.seed}\n"
             f"Layout: {team}\nMemory: about {size(needed + factors)} of data a rank"
             + f"\nPredicted strong rates in L2: {rates}"
             * bool(rates)
@@ -168,9 +208,13 @@ class ForwardLoop:
         return self._round.stop == self.samples and self._index == self._last
 
     @property
+    @in_turn
     def statistics(self) -> Statistics:
         """The statistics at time ``t``, in a loop that is driven by `advance`."""
-        if self._index in self._tallies and self._round:
+        if not self.finished:
+            self._follow_data()
+        # Between steps an observable's own data may have changed, so it is evaluated again.
+        if self._index == self._last and self._round:
             return self._statistics(self._index, self._tallies[self._index])
         if not self._round:
             self._begin_all()
@@ -180,6 +224,7 @@ class ForwardLoop:
                 tally.add(batch.state["u"], batch.samples)
         return self._statistics(self._index, tally)
 
+    @in_turn
     def advance(self) -> None:
         """Take one step with all samples, which are therefore all held in memory.
 
@@ -187,19 +232,23 @@ class ForwardLoop:
         """
         if self.finished:
             raise ProblemError("the loop has reached T; compile it again to start over")
+        self._follow_data()
         if self._index == self._last:
             self._begin_all()
         self._take(1)
 
+    @in_turn
     def run(self) -> ForwardResult:
         """Take all remaining steps, a block of samples at a time, and return the result."""
+        if self._result is not None or not self.finished:
+            self._follow_data()
         if self._result is None:
             with self._job.running():
                 self._complete()
             recorded = {n: self._statistics(n, tally) for n, tally in self._tallies.items()}
             time = self._stepper.time
             self._result = ForwardResult(
-                recorded, time, self.samples, self.seed, self.stages, self.path
+                recorded, time, self.samples, self.seed, self.stages, self._own_path
             )
         return self._result
 
@@ -225,38 +274,31 @@ class ForwardLoop:
             self._job.after_step(self._save)
         self._job.save(self._save, finished=True)
 
+    @in_turn
     def path(self, sample: int = 0, increments: Sequence[Any] | None = None) -> SamplePath:
         """Return all steps of one sample, or of the path whose noise has these ``increments``.
 
-        There is one for each step: W(t_next) - W(t), as a Function, UFL expression or number.
+        There is one for each step: W(t_next) - W(t), as a Function, UFL expression or number. The
+        path is that of the data as they are now.
         """
-        stepper, team = self._stepper, self._team
-        with team.together():
-            samples = range(whole_number(sample, "sample", 0, MOST_SAMPLES - 1), sample + 1)
-            stream = self._stream(samples) if increments is None else self._supplied(increments)
-            state = stepper.start(samples)
-            path = SamplePath(stepper.time.times.copy(), [team.rows.function(state["u"], "u")], [])
-            for n in range(self._last):
-                dW = stream(n) if stream else None
-                state = stepper.step(state, n, dW, samples)
-                path.u.append(team.rows.function(state["u"], "u"))
-                if stepper.sampler is not None and dW is not None:
-                    path.increments.append(stepper.sampler.rows.function(dW, "dW"))
-        return path
+        stepper = self._stepper
+        if not self._round:
+            self._follow_data()
+            stepper = self._stepper
+        elif stepper.reading.changes(self._team.everyone) or self._edited:
+            stepper = self._new_stepper()
+        return sample_path(stepper, sample, increments)
 
-    def _supplied(self, increments: Any) -> Stream:
-        sampler, forms = self._stepper.sampler, self._stepper.problem._forms
-        if sampler is None:
-            raise ProblemError("increments were given, but the problem has no noise")
-        if not hasattr(increments, "__len__") or len(increments) != self._last:
-            raise ProblemError(f"increments must have one entry for each of the {self._last} steps")
-        fields = [data.expression(x, "an increment", forms.shape, forms.mesh) for x in increments]
-        target = fd.Function(sampler.rows.space)
-        return lambda n: target.interpolate(fields[n]).dat.data_ro.reshape(1, -1).copy()
-
-    def _stream(self, samples: range) -> Stream | None:
-        sampler = self._stepper.sampler
-        return None if sampler is None else sampler.stream(samples)
+    @in_turn
+    def _own_path(self, sample: int) -> SamplePath:
+        """Return a sample's path for the data that it was solved with."""
+        self._stepper.reading.require_unmoved()
+        if self._edited:
+            raise ProblemError(
+                "the data were changed between the steps of this run, so its samples cannot be "
+                "computed again: keep loop.statistics after each step, or repeat the loop"
+            )
+        return sample_path(self._stepper, sample, None)
 
     def _begin_all(self) -> None:
         samples = range(self._round.stop, self.samples)
@@ -267,7 +309,7 @@ class ForwardLoop:
     def _begin(self, samples: range) -> None:
         with self._team.together():
             self._batches = [
-                _Batch(block, self._stepper.start(block), self._stream(block))
+                _Batch(block, self._stepper.start(block), self._stepper.stream(block))
                 for block in blocks_of(samples, self._block, self._team)
             ]
             self._round, self._index = samples, 0
@@ -326,7 +368,7 @@ class ForwardLoop:
                 fields = {
                     name: archive.block(name, numbers, np.array(block)) for name in state["fields"]
                 }
-                self._batches.append(_Batch(block, fields, self._stream(block)))
+                self._batches.append(_Batch(block, fields, self._stepper.stream(block)))
 
     def _statistics(self, index: int, tally: Tally) -> Statistics:
         count, mean, squares, values = tally.merged(self._team)

@@ -16,8 +16,8 @@ from bspdefd._blocks.linear import LinearPart
 from bspdefd._blocks.matrix import Matrix
 from bspdefd._blocks.native import Block
 from bspdefd._errors import SolveError
-from bspdefd._forms.data import Placeholder
-from bspdefd._forward.problem import ForwardProblem
+from bspdefd._forms.symbols import Placeholder
+from bspdefd._forward.problem import ForwardStatement
 from bspdefd._numbers import TimeGrid
 
 # Data that all samples share are a block of one member, on which they do not depend.
@@ -33,27 +33,27 @@ class Operations:
 
     def __init__(
         self,
-        problem: ForwardProblem,
+        problem: ForwardStatement,
         linear: LinearPart,
         time: TimeGrid,
         noise_space: Any,
         fast: bool,
     ) -> None:
         self._problem, self._linear, self._time, self._fast = problem, linear, time, fast
-        forms, rows, nothing = problem._forms, linear.rows, [fd.Constant(0.0)]
-        self._initial = Interpolant("initial", problem._initial, rows, nothing, fast)
+        forms, rows, nothing = problem.forms, linear.rows, [fd.Constant(0.0)]
+        self._initial = Interpolant("initial", problem.initial, rows, nothing, fast)
         values = [g for _, g in forms.dirichlet]
         self._boundary = linear.boundary_values("dirichlet", values, nothing, fast)
         self._flux = None if forms.flux is None else Load("flux", forms.flux, rows, nothing, fast)
         self.has_boundary_data = self._flux is not None or not forms.homogeneous
 
         self._drift_weight = Placeholder(0.0, name="dt")
-        self._increment = fd.Function(problem.V if noise_space is None else noise_space)
+        self._increment = fd.Function(forms.space if noise_space is None else noise_space)
         terms = {}
-        if problem._drift is not None:
-            terms["F"] = self._drift_weight * problem._drift
-        if problem._diffusion is not None:
-            terms["W"] = problem._noise_term(self._increment)
+        if problem.drift is not None:
+            terms["F"] = self._drift_weight * problem.drift
+        if problem.diffusion is not None:
+            terms["W"] = problem.noise_term(self._increment)
         self.terms = {
             k: v for k, v in terms.items() if not expand_derivatives(forms.load(v)).empty()
         }
@@ -99,13 +99,12 @@ class Operations:
         wanted = {"F": drift_weight != 0, "W": dW is not None}
         names = "".join(name for name in self.terms if wanted[name])
         if names not in self._loads:
-            first, *others = (self.terms[name] for name in names)
-            form = self._problem._forms.load(sum(others, first))
-            placeholders = [self._problem._u, self._increment]
+            form = self._problem.forms.load(*(self.terms[name] for name in names))
+            placeholders = [self._problem.u, self._increment]
             self._loads[names] = Load(
                 "drift or diffusion", form, self._linear.rows, placeholders, self._fast
             )
-        self._problem._t.assign(t)
+        self._problem.t.assign(t)
         self._drift_weight.assign(drift_weight)
         return self._loads[names](u, u if dW is None else dW)
 
@@ -117,13 +116,13 @@ class Operations:
         return self._u0
 
     def _dirichlet(self, t: float) -> Block:
-        self._problem._t.assign(t)
+        self._problem.t.assign(t)
         return self._finite(self._boundary(_ONE), "the Dirichlet value", t)
 
     def _residual(self, t: float, u: Block) -> Block:
         """Return K u - G."""
         product = self.operator(t) @ u
-        self._problem._t.assign(t)
+        self._problem.t.assign(t)
         return (
             product
             if self._flux is None
@@ -132,7 +131,7 @@ class Operations:
 
     def with_boundary(self, u: Block, t: float) -> Block:
         """Write the Dirichlet values into ``u``, and return it."""
-        u[:, self._linear.fixed] = 0.0 if self._problem._forms.homogeneous else self._dirichlet(t)
+        u[:, self._linear.fixed] = 0.0 if self._problem.forms.homogeneous else self._dirichlet(t)
         return u
 
     def without_boundary(self, u: Block) -> Block:
@@ -160,7 +159,7 @@ class Operations:
         for level, weight in weights.items():
             t = float(self._time.times[level])
             residual = residual + weight * self._residual(t, u0)
-            if not self._problem._forms.homogeneous:
+            if not self._problem.forms.homogeneous:
                 boundary = boundary + weight * (self._dirichlet(t) - u0[:, self._linear.fixed])
         return residual, boundary
 

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from bspdefd._blocks.team import Team
-from bspdefd._forward.statistics import Observable, Tally
+from bspdefd._errors import ProblemError
+from bspdefd._forward.observables import Observable
+from bspdefd._forward.statistics import Tally
 from bspdefd._forward.stepper import Stepper
 from bspdefd._job import fingerprint
+from bspdefd._job.identity import Datum, Identity, identity_of
 from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
 
 
@@ -29,10 +33,25 @@ def restore_tally(archive: ArchiveReader, name: str, count: int, tally: Tally, t
         tally.mean, tally.squares = archive.block(name, team.rows.numbering.rows, np.arange(2))
 
 
+def identity_of_run(stepper: Stepper, observed: Mapping[str, Observable]) -> Identity:
+    """Return the identity. An observable that is Python code is known also by one of its values."""
+    found: dict[str, list[Any]] = stepper.data()
+    for name, observable in observed.items():
+        found[f"observable {name!r}"] = stated = list(observable.stated)
+        if observable.eager:
+            try:
+                value = observable.evaluate(fingerprint.trial_fields(stepper.rows, 1))[0]
+            except ProblemError:
+                continue  # it need not be defined for fields that no sample reaches
+            stated.append(f"{value:.6g}" if abs(value) > 1e-12 else "0")
+    identity = identity_of(stepper.reading.stated.forms, stepper.rows, found)
+    return {"times": Datum("", stepper.time.times), **identity}
+
+
 def data_fingerprints(
     stepper: Stepper, observed: Mapping[str, Observable]
 ) -> dict[str, list[float]]:
-    """Return a fingerprint of each of the problem's data."""
+    """Return the fingerprints by which a checkpoint of version 1 knows the data."""
     rows, op, T = stepper.rows, stepper.operations, stepper.problem.T
     u = fingerprint.trial_fields(rows, 2) * np.array([[1.0], [-3.0]])
     found = fingerprint.of_linear_part(stepper.linear, T)
@@ -50,6 +69,6 @@ def data_fingerprints(
         for name, load in loads.items():
             found.setdefault(name, []).extend(fingerprint.summary(rows, load))
     for name, observable in observed.items():
-        value = float(observable(u[:1])[0])
+        value = float(observable.evaluate(u[:1])[0])
         found[f"observable {name!r}"] = [value, 1e2 * abs(value) + 1e-3]
     return found

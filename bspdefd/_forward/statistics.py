@@ -1,60 +1,17 @@
-"""Streamed means and variances, and the observables of each sample."""
+"""Streamed means and variances, and the values of the observables."""
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from bspdefd._blocks.evaluate import Functional, assign
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
 from bspdefd._blocks.team import Team
-from bspdefd._errors import ProblemError
-from bspdefd._forms import data
-from bspdefd._forms.boundary import require_known_measures
-
-Observable = Callable[[Block], Block]
-
-
-def observables(given: Any, u: Any, rows: Rows, fast: bool) -> dict[str, Observable]:
-    """Return, by name, the functions that give a number for each member of a block."""
-    if not isinstance(given, Mapping | None) or not all(isinstance(k, str) for k in given or ()):
-        raise ProblemError("observables must be a dictionary from names to functions of u")
-    return {
-        name: _observable(name, function, u, rows, fast) for name, function in (given or {}).items()
-    }
-
-
-def _observable(name: str, function: Any, u: Any, rows: Rows, fast: bool) -> Observable:
-    name = f"the observable {name!r}"
-    traced = data.call(function, name, u=u)
-    if isinstance(traced, ufl.Form) and not traced.arguments() and callable(function):
-        data.require_mesh(traced, name, rows.space.mesh())
-        require_known_measures(traced, name, rows.space.mesh())
-        functional = Functional(name, traced, rows, [u], fast)
-        return lambda block: functional(block)[:, 0]
-    number = isinstance(traced, numbers.Real) or (
-        isinstance(traced, np.ndarray) and not traced.ndim
-    )
-    if not (number and callable(function)):
-        raise ProblemError(
-            f"{name} must be a function of u that returns a number, or a form such as u * u * dx"
-        )
-
-    def one_by_one(block: Block) -> Block:
-        values = []
-        for member in block:
-            assign(u, member)
-            values.append(float(function(u)))
-        return np.array(values)
-
-    return one_by_one
+from bspdefd._forward.observables import Observable
 
 
 class Tally:
@@ -70,7 +27,7 @@ class Tally:
     def add(self, u: Block, samples: range) -> None:
         """Take in a block, by the update of Chan, Golub and LeVeque, which does not cancel."""
         for values, observable in zip(self.values, self._observed.values(), strict=True):
-            values[samples.start : samples.stop] = observable(u)
+            values[samples.start : samples.stop] = observable.evaluate(u)
         mean = u.mean(axis=0)
         deviations, shift = u - mean, mean - self.mean
         total = self.count + len(u)

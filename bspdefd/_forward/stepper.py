@@ -14,11 +14,13 @@ from bspdefd._blocks.linear import LinearPart
 from bspdefd._blocks.native import LANES, Block
 from bspdefd._blocks.team import Team
 from bspdefd._errors import ProblemError, SchemeError, SolveError
+from bspdefd._forms.reading import EXACT, Reading
 from bspdefd._forward.operations import Operations
-from bspdefd._forward.problem import ForwardProblem
+from bspdefd._forward.problem import ForwardProblem, ForwardStatement
 from bspdefd._forward.stages import SectorGuard, StageGuard
 from bspdefd._generate.forward import convolution_program, stability_program
-from bspdefd._noise.base import Sampler, Setting
+from bspdefd._job.identity import require_same_data
+from bspdefd._noise.base import Sampler, Setting, Stream
 from bspdefd._numbers import TimeGrid, whole_number
 from bspdefd._symbolic.multistep import MultistepScheme
 from bspdefd._symbolic.quadrature import power_series
@@ -34,11 +36,14 @@ _TEMPORARIES = 12
 
 
 class Stepper:
-    """Verifies ``scheme`` against ``problem``, and generates its step. All ranks must build it."""
+    """Verifies ``scheme`` against a problem, and generates its step. All ranks must build it.
+
+    ``problem`` is the record of that problem, on the private data of ``reading``.
+    """
 
     def __init__(
         self,
-        problem: ForwardProblem,
+        given: ForwardProblem,
         scheme: Scheme,
         team: Team,
         steps: Any,
@@ -50,8 +55,10 @@ class Stepper:
         stages: int | None = None,
     ) -> None:
         self.report: Any
-        self.problem, self.team, self.rows = problem, team, team.rows
+        self.team, self.rows = team, team.rows
         with team.together():
+            self.reading = Reading(given)
+            self.problem = problem = self.reading.own
             _require_suitable(problem, scheme, unsafe)
             self.report = certify(scheme, unsafe)
             self.time = TimeGrid(steps, problem.T)
@@ -63,11 +70,12 @@ class Stepper:
                 stages = whole_number(stages, "stages", scheme.min_stages, MOST_STAGES)
         team.require_same(scheme=scheme, steps=self.time.times.tobytes(), stages=stages, seed=seed)
         with team.together():
-            self.linear = LinearPart(problem._forms, problem._t, self.rows, solver_parameters)
+            self.linear = LinearPart(problem.forms, problem.t, self.rows, solver_parameters)
             self.sampler: Sampler | None = None
-            if problem.noise is not None and problem._diffusion is not None:
-                setting = Setting(problem._forms, self.linear, self.time, seed, fast)
-                self.sampler = problem.noise._sampler(setting)
+            if problem.noise is not None:
+                setting = Setting(problem.forms, self.linear, self.time, seed, fast)
+                self.sampler = problem.noise.sampler(setting)
+                self.reading.fix("noise", self.sampler.stated)
             noise_space = self.sampler.rows.space if self.sampler else None
             self.operations = Operations(problem, self.linear, self.time, noise_space, fast)
         self.stages: int | None = None
@@ -104,6 +112,18 @@ class Stepper:
         # Turning a window of the history makes a second copy of it.
         self.depth = 2 * (op.history.depth + order + len(coefficients))
 
+    def data(self) -> dict[str, list[Any]]:
+        """Return the user's expressions and numbers that fix a sample, by their datum's name."""
+        stated = self.reading.stated
+        noise = [*stated.noise.settings(), *self.sampler.stated] if stated.noise and self.sampler else []
+        return {**stated.data(), "noise": noise, "alpha": [stated.alpha]}
+
+    def require_same_data(self, **more: list[Any]) -> None:
+        """Raise on every rank unless all hold the same data."""
+        stated = self.reading.stated
+        data = {**self.data(), EXACT: stated.known_solution(), **more}
+        require_same_data(self.team, stated.forms, data)
+
     def bytes_per_sample(self) -> int:
         """Return about how much memory a sample takes on a rank while it runs."""
         noise = self.sampler
@@ -131,6 +151,10 @@ class Stepper:
             self.operations, np.repeat(self.operations.initial(), len(samples), axis=0)
         )
 
+    def stream(self, samples: range) -> Stream | None:
+        """Return the increments of ``samples``, if there is a noise."""
+        return None if self.sampler is None else self.sampler.stream(samples)
+
     def check(self, steps: range) -> None:
         """Raise on every rank if the operator has changed so that ``steps`` are not allowed."""
         self._guard.check(steps)
@@ -151,7 +175,7 @@ class Stepper:
         return state
 
 
-def _require_suitable(problem: ForwardProblem, scheme: Any, unsafe: bool) -> None:
+def _require_suitable(problem: ForwardStatement, scheme: Any, unsafe: bool) -> None:
     if problem.alpha < 1 and not isinstance(scheme, MultistepScheme):
         raise SchemeError(
             f"a time-fractional problem (alpha = {problem.alpha:g}) needs a MultistepScheme, "
@@ -161,7 +185,7 @@ def _require_suitable(problem: ForwardProblem, scheme: Any, unsafe: bool) -> Non
         raise SchemeError(
             f"a forward problem needs a StabilityScheme or a MultistepScheme, not {scheme}"
         )
-    if problem.noise is not None and problem._diffusion is not None and not unsafe:
-        dimension = problem._forms.mesh.topological_dimension
-        if reason := problem.noise._ill_posed(problem.alpha, dimension):
+    if problem.noise is not None and not unsafe:
+        dimension = problem.forms.mesh.topological_dimension
+        if reason := problem.noise.ill_posed(problem.alpha, dimension, problem.is_multiplicative):
             raise ProblemError(f"{reason}. Pass unsafe=True to run it anyway.")

@@ -1,4 +1,4 @@
-"""Numbers that tell one problem from another, whatever the ranks or the version of Firedrake."""
+"""The probes of a problem's data that a checkpoint of version 1 holds in place of an identity."""
 
 from __future__ import annotations
 

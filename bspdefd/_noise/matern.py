@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,17 +14,31 @@ from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
 from bspdefd._blocks.solver import Solver
 from bspdefd._errors import ProblemError
-from bspdefd._forms.data import is_continuous, space_of
+from bspdefd._forms.spaces import is_continuous, space_of
 from bspdefd._generate.rational import partial_fractions
 from bspdefd._noise.base import Noise, Sampler, Setting, WienerSampler
 from bspdefd._noise.normals import Normals
 from bspdefd._noise.roots import root_of_mass
-from bspdefd._numbers import positive_number, real_number
+from bspdefd._numbers import Parameter, positive_number, real_number
 
 # This Robin condition keeps the variance near σ² at the boundary (Roininen et al., 2014).
 _ROBIN = 1 / 1.42
 _TOLERANCE = 1e-6
 _SMOOTHEST = 20
+
+
+def _smoothness(given: Any, name: str) -> float:
+    smoothness = positive_number(given, name)
+    if smoothness > _SMOOTHEST:
+        raise ProblemError(f"smoothness is {smoothness:g}; the limit is {_SMOOTHEST}")
+    return smoothness
+
+
+def _deviation(given: Any, name: str) -> float:
+    sigma = real_number(given, name)
+    if sigma < 0:
+        raise ProblemError(f"sigma must not be negative, but is {sigma:g}")
+    return sigma
 
 
 @dataclass(frozen=True)
@@ -36,18 +51,9 @@ class MaternNoise(Noise):
     Lindström, 2011), which should resolve ``length``. Components of a vector are independent.
     """
 
-    length: float
-    smoothness: float = 1
-    sigma: float = 1
-
-    def __post_init__(self) -> None:
-        for name in ("length", "smoothness"):
-            object.__setattr__(self, name, positive_number(getattr(self, name), name))
-        object.__setattr__(self, "sigma", real_number(self.sigma, "sigma"))
-        if self.sigma < 0:
-            raise ProblemError(f"sigma must not be negative, but is {self.sigma:g}")
-        if self.smoothness > _SMOOTHEST:
-            raise ProblemError(f"smoothness is {self.smoothness:g}; the limit is {_SMOOTHEST}")
+    length: Any = Parameter("length", positive_number)
+    smoothness: Any = Parameter("smoothness", _smoothness, 1)
+    sigma: Any = Parameter("sigma", _deviation, 1)
 
     def _sampler(self, setting: Setting) -> Sampler:
         return _MaternSampler(self, setting)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bspdefd._blocks.matrix import Matrix, mass_matrix
 from bspdefd._blocks.rows import Rows
-from bspdefd._forms.data import scalar_element, space_of
+from bspdefd._forms.spaces import scalar_element, space_of
 
 
 def broken_rows(space: Any, degree: int) -> Rows:

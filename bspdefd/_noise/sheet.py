@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,11 +14,11 @@ from scipy.linalg.blas import dtrmm
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
 from bspdefd._errors import ProblemError
-from bspdefd._forms.data import space_of
+from bspdefd._forms.spaces import space_of
 from bspdefd._forms.spatial import SpatialForms
 from bspdefd._noise.base import Noise, Sampler, Setting, Stream
 from bspdefd._noise.normals import Normals
-from bspdefd._numbers import real_number
+from bspdefd._numbers import Parameter, real_number
 
 MOST_UNEVEN_CELLS = 10_000
 # Up to this many cells a dense factor is faster than the FFT, and needs half the normals.
@@ -25,26 +26,35 @@ _MOST_FOR_FACTOR = 512
 _CHUNK = 2**16
 
 
+def _index_in_space(given: Any, name: str) -> float:
+    index = real_number(given, name)
+    if not 0 < index <= 0.5:
+        raise ProblemError(f"{name} must be in (0, 1/2], not {index:g}")
+    return index
+
+
+def _index_in_time(given: Any, name: str) -> float:
+    index = real_number(given, name)
+    if not 0 < index < 1:
+        raise ProblemError(f"{name} must be in (0, 1), not {index:g}")
+    return index
+
+
 @dataclass(frozen=True)
 class FractionalSheet(Noise):
     """The mixed derivative of a fractional Brownian sheet W, averaged over space-time cells.
 
-    With the Hurst indices H1 = ``space`` and H2 = ``time``, both in (0, 1/2]::
+    With the Hurst indices H1 = ``space`` in (0, 1/2] and H2 = ``time`` in (0, 1)::
 
         E[W(x, t) W(y, s)] = (x^2H1 + y^2H1 - |x - y|^2H1) (t^2H2 + s^2H2 - |t - s|^2H2) / 4
 
     The averages are sampled exactly. H1 = H2 = 1/2 is white noise. The mesh must be an interval.
+    A diffusion that depends on u gives Itô's integral for H2 = 1/2 and the pathwise (Young's) one
+    above it. Below it the steps have no limit, and need ``unsafe=True``.
     """
 
-    space: float = 0.5
-    time: float = 0.5
-
-    def __post_init__(self) -> None:
-        for name in ("space", "time"):
-            index = real_number(getattr(self, name), f"the Hurst index in {name}")
-            if not 0 < index <= 0.5:
-                raise ProblemError(f"the Hurst index in {name} must be in (0, 1/2], not {index:g}")
-            object.__setattr__(self, name, index)
+    space: Any = Parameter("the Hurst index in space", _index_in_space, 0.5)
+    time: Any = Parameter("the Hurst index in time", _index_in_time, 0.5)
 
     def _sampler(self, setting: Setting) -> Sampler:
         return _SheetSampler(self, setting)
@@ -69,8 +79,14 @@ class FractionalSheet(Noise):
                 f"{found}. Use MaternNoise or QWiener"
             )
 
-    def _ill_posed(self, alpha: float, dimension: int) -> str | None:
+    def _ill_posed(self, alpha: float, dimension: int, multiplicative: bool) -> str | None:
         value = 2 * self.time + (self.space - 1) * alpha
+        if value > 1e-12 and multiplicative and self.time < 0.5:
+            return (
+                f"the diffusion depends on u, and the Hurst index in time is {self.time:g}, below "
+                "1/2. Such multiplicative noise has no limit as the steps shrink. Use a diffusion "
+                "without u, or an index of 1/2 or more"
+            )
         if value > 1e-12:
             return None
         return (
@@ -82,7 +98,7 @@ class FractionalSheet(Noise):
 class FractionalIncrements:
     """Makes the increments of a fractional Brownian motion over cells from ``draws`` normals.
 
-    Many equal cells use circulant embedding (Davies and Harte), which is non-negative for H <= 1/2.
+    Many equal cells use circulant embedding (Davies and Harte), which is non-negative for every H.
     Others use Cholesky's factor.
     """
 

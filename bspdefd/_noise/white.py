@@ -27,7 +27,7 @@ class WhiteNoise(Noise):
     def _hurst_indices(self) -> tuple[float, float]:
         return 0.5, 0.5
 
-    def _ill_posed(self, alpha: float, dimension: int) -> str | None:
+    def _ill_posed(self, alpha: float, dimension: int, multiplicative: bool) -> str | None:
         if dimension == 1:
             return None
         return (

@@ -10,6 +10,7 @@ import numpy as np
 
 from bspdefd._backward.solution import BackwardSolution, squared_norms
 from bspdefd._compiler import compile
+from bspdefd._forms.statement import statement_of
 from bspdefd._study.norms import Norms
 from bspdefd._study.plan import Plan
 from bspdefd._study.study import Moments, Study
@@ -39,28 +40,28 @@ def backward_study(plan: Plan, scheme: Any, ensemble: Any, progress: bool, **opt
     squares: dict[str, list[float]] = defaultdict(list)
     for level in plan.levels:
         partner = plan.partner(level)
-        problem = plan.problem(partner or level)
+        problem = statement_of(plan.problem(partner or level))
         if partner is None:
             errors, dx = solutions[level]._minus_exact()
         else:
             errors, dx = (
                 _differences(solutions[level], solutions[partner]),
-                fd.dx(domain=problem.V.mesh()),
+                fd.dx(domain=problem.forms.mesh),
             )
         for name, error in errors.items():
             for norm, value in squared_norms(error, dx).items():
                 squares[f"{name}_{norm}"].append(value)
-        load = fd.assemble(fd.inner(errors[problem._unknown], problem._forms.test) * dx)
+        load = fd.assemble(fd.inner(errors[problem.unknown], problem.forms.test) * dx)
         norms = Norms(
             *linear[partner or level], None if "p" in errors else options.get("solver_parameters")
         )
         for norm, dual in norms.of_loads(load.dat.data_ro.reshape(1, -1).copy()).items():
-            squares[f"{problem._unknown}_{norm}"].append(float(dual[0]))
+            squares[f"{problem.unknown}_{norm}"].append(float(dual[0]))
 
     moments = {name: Moments(len(plan.levels)) for name in squares}
     for name, values in squares.items():
         moments[name].add(np.array(loop._of.team.everyone.bcast(values))[:, None])
-    degree, order = problem._forms.element_degree, loop.report.order
+    degree, order = problem.forms.element_degree, loop.report.order
     predicted = {}
     for name in squares:
         field, norm = name.split("_")

@@ -11,6 +11,7 @@ from bspdefd._study.backward import backward_study
 from bspdefd._study.forward import forward_study
 from bspdefd._study.plan import Plan
 from bspdefd._study.study import Study
+from bspdefd._threads import in_turn
 
 _SHARED = ("unsafe", "solver_parameters", "fast")
 _OPTIONS = {
@@ -19,6 +20,7 @@ _OPTIONS = {
 }
 
 
+@in_turn
 def convergence(
     problem: Any,
     scheme: Any,

@@ -17,6 +17,7 @@ from bspdefd._blocks.matrix import Matrix, mass_matrix
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.team import Team
 from bspdefd._errors import ProblemError
+from bspdefd._forms.reading import Reading
 from bspdefd._forward.loop import MEMORY, agreed_seed, blocks_of
 from bspdefd._forward.rates import predicted_rates
 from bspdefd._forward.stepper import Stepper
@@ -59,7 +60,7 @@ def _lumped_coarsening(
 
 def _coarsening(fine: Sampler, fine_mass: Matrix, stepper: Stepper) -> Callable[[Block], Block]:
     """Return the L2 projection of increments on the space of a coarser mesh's noise."""
-    assert stepper.sampler is not None
+    assert stepper.sampler is not None and stepper.problem.noise is not None
     coarse = stepper.sampler.rows
     if coarse.space == fine.rows.space:
         return lambda increments: increments
@@ -71,7 +72,7 @@ def _coarsening(fine: Sampler, fine_mass: Matrix, stepper: Stepper) -> Callable[
     mismatch = transfer.transposed_times(masses[1] @ (transfer @ fields)) - masses[0] @ fields
     if coarse.largest(mismatch)[0] > 1e-6 * coarse.largest(masses[0] @ fields)[0]:
         raise ProblemError("the meshes are not nested, so they cannot share one noise")
-    if stepper.problem.lumped and isinstance(stepper.problem.noise, WhiteNoise):
+    if stepper.problem.forms.lumped and stepper.problem.noise.is_a(WhiteNoise):
         return _lumped_coarsening(transfer, stepper.linear.mass, fine_mass)
     solver = stepper.linear.mass_solver.for_matrix(masses[0], np.arange(0))
     return lambda increments: solver.solve(transfer.transposed_times(masses[1] @ increments))
@@ -103,6 +104,8 @@ class _CoupledRuns:
             )
             for run in plan.runs
         }
+        for stepper in self.steppers.values():
+            stepper.require_same_data()
         finest = self.steppers[plan.runs[-1]]
         self.source, self._steps = finest.sampler, len(finest.time.steps)
         common, linear = math.lcm(*plan.runs), finest.linear
@@ -112,13 +115,13 @@ class _CoupledRuns:
                     f"{plan.variable} {plan.runs} can share a noise only on {common}: choose "
                     "multiples"
                 )
-            problem = plan.problem(common)
+            team, problem = team_of(plan.problem(common)), Reading(plan.problem(common)).own
             time = TimeGrid(plan.steps(common), problem.T)
             linear = LinearPart(
-                problem._forms, problem._t, team_of(problem).rows, settings.get("solver_parameters")
+                problem.forms, problem.t, team.rows, settings.get("solver_parameters")
             )
-            self.source = problem.noise._sampler(
-                Setting(problem._forms, linear, time, self.seed, True)
+            self.source = problem.noise.sampler(
+                Setting(problem.forms, linear, time, self.seed, True)
             )
             self._steps = len(time.steps)
         elif finest.sampler is None:
@@ -149,10 +152,10 @@ class _CoupledRuns:
 
 def _against_exact(stepper: Stepper, norms: Norms, u: Block) -> dict[str, Block]:
     problem = stepper.problem
-    problem._t.assign(problem.T)
-    error = stepper.rows.function(u[0], "u") - problem._exact
-    dx = fd.dx(domain=problem._forms.mesh, degree=2 * problem._forms.element_degree + 6)
-    load = fd.assemble(fd.inner(error, problem._forms.test) * dx).dat.data_ro.reshape(1, -1).copy()
+    problem.t.assign(problem.T)
+    error = stepper.rows.function(u[0], "u") - problem.exact
+    dx = fd.dx(domain=problem.forms.mesh, degree=2 * problem.forms.element_degree + 6)
+    load = fd.assemble(fd.inner(error, problem.forms.test) * dx).dat.data_ro.reshape(1, -1).copy()
     return {"L2": np.array([fd.assemble(fd.inner(error, error) * dx)]), **norms.of_loads(load)}
 
 

@@ -13,7 +13,7 @@ from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
 from bspdefd._blocks.solver import Solver
 from bspdefd._errors import ProblemError
-from bspdefd._forms.data import is_continuous
+from bspdefd._forms.spaces import is_continuous
 
 
 def interpolation(coarse: Rows, fine: Rows) -> Matrix:

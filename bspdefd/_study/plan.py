@@ -8,6 +8,7 @@ import numpy as np
 
 from bspdefd._backward.problem import BackwardProblem
 from bspdefd._errors import ProblemError
+from bspdefd._forms.statement import statement_of
 from bspdefd._forward.problem import ForwardProblem
 from bspdefd._numbers import whole_number
 
@@ -44,11 +45,8 @@ class Plan:
             self._reference = whole_number(reference, "reference", self.levels[-1] + 1)
         first = self.problem(self.levels[0])
         self.is_backward = isinstance(first, BackwardProblem)
-        known = (
-            bool(first._exact)
-            if self.is_backward
-            else first._exact is not None and first._diffusion is None
-        )
+        record = statement_of(first)
+        known = bool(record.known_solution()) and (self.is_backward or record.noise is None)
         self._exact = known and reference is None
         self.against = "the exact solution" if self._exact else f"twice the {self.variable}"
         if reference is not None:

@@ -1,0 +1,141 @@
+"""A loop's own copy of a problem's data, and what the user has changed since it was made."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, Generic
+
+import firedrake as fd
+
+from bspdefd._errors import ProblemError, StatementWarning, warn
+from bspdefd._forms.reductions import Reduction, substitute, terminals
+from bspdefd._forms.statement import Problem, Stated, statement_of
+from bspdefd._forms.symbols import ConstantSymbol, FunctionSymbol, Placeholder, Symbol
+
+_COORDINATES = "the mesh's coordinates"
+EXACT = "exact solution"
+
+
+def stored_leaves(expressions: Iterable[Any]) -> list[Any]:
+    """Return the Constants, Functions and symbols in ``expressions``, oldest first."""
+    leaves = set().union(*map(terminals, expressions))
+    kept = [x for x in leaves if isinstance(x, fd.Constant | fd.Function)]
+    return sorted((x for x in kept if not isinstance(x, Reduction)), key=lambda x: x.count())
+
+
+def _values(leaf: Any) -> bytes:
+    return b"".join(part.dat.data_ro.tobytes() for part in leaf.subfunctions)
+
+
+def too_late(changes: list[str], solved: str) -> ProblemError:
+    """Return the error for data that changed when ``solved`` had been computed to the end."""
+    return ProblemError(
+        f"the data changed ({', '.join(changes)}) after {solved} had been solved with the earlier "
+        "ones. Call bs.solve or bs.compile again, which compiles no kernel anew for new values"
+    )
+
+
+class Reading(Generic[Stated]):
+    """``stated`` is the record of ``problem``, and ``own`` is that record on private data.
+
+    Nothing that the user does reaches ``own`` until `refresh`. All ranks must call the methods.
+    """
+
+    def __init__(self, problem: Problem[Stated]) -> None:
+        self._problem, self.stated = problem, statement_of(problem)
+        self._copies: dict[Any, Any] = {}
+        self._leaves: dict[str, list[Any]] = {}
+        self._seen: dict[Any, bytes] = {}
+        self._fixed = set(self.stated.settings())
+        everything: list[Any] = []
+        self.stated.mapped(everything.append)
+        self._copy(everything)
+        self.own = self.stated.mapped(lambda value: substitute(value, self._copies))
+        for name, values in {**self.stated.data(), EXACT: self.stated.known_solution()}.items():
+            self._watch(name, values)
+        self.fix(_COORDINATES, [self.stated.forms.mesh.coordinates])
+
+    def adopt(self, name: str, value: Any) -> Any:
+        """Return one more expression or form on private data."""
+        self._copy([value])
+        self._watch(name, [value])
+        return substitute(value, self._copies)
+
+    def fix(self, name: str, values: Iterable[Any]) -> None:
+        """Note that these expressions have been read, and that a running loop cannot read again."""
+        self._watch(name, [x for x in values if not isinstance(x, float)])
+        self._fixed.add(name)
+
+    def changes(self, comm: Any) -> list[str]:
+        """Return the names of the data that have changed, on any rank of ``comm``."""
+        differing = {leaf for leaf, seen in self._seen.items() if _values(leaf) != seen}
+        names = {name for name, leaves in self._leaves.items() if differing.intersection(leaves)}
+        try:
+            now = statement_of(self._problem).settings()
+            names |= {name for name, was in self.stated.settings().items() if now[name] != was}
+        except ProblemError:
+            names.add("a parameter")
+        names = set().union(*comm.allgather(names))
+        if _COORDINATES in names:
+            raise self._moved()
+        return sorted(names)
+
+    def require_unmoved(self) -> None:
+        """Raise if the mesh has moved, which is the one datum that has no private copy."""
+        mesh = self.stated.forms.mesh
+        if mesh.comm.allreduce(_values(mesh.coordinates) != self._seen[mesh.coordinates]):
+            raise self._moved()
+
+    def refresh(self, changes: list[str]) -> None:
+        """Take over these ``changes``, between two steps."""
+        if fixed := [name for name in changes if name in self._fixed or name not in self._leaves]:
+            raise ProblemError(
+                f"what the steps are built on ({', '.join(fixed)}) changed after they began, "
+                "which cannot take effect: put the earlier value back to go on, or compile the "
+                "problem again"
+            )
+        if changes == [self.stated.first_value]:
+            warn(
+                f"the {changes[0]} changed after the steps began from it, which does not change "
+                "them: compile the problem again to start from the new one",
+                StatementWarning,
+            )
+        for leaf in self._seen:
+            self._seen[leaf] = _values(leaf)
+            if leaf in self._copies:
+                _copy_values(leaf, self._copies[leaf])
+
+    @staticmethod
+    def _moved() -> ProblemError:
+        return ProblemError(
+            f"{_COORDINATES} changed after the problem was compiled. A moving mesh is not "
+            "supported: put them back, or compile the problem again"
+        )
+
+    def _watch(self, name: str, values: list[Any]) -> None:
+        leaves = [leaf for leaf in stored_leaves(values) if not isinstance(leaf, Symbol)]
+        self._leaves.setdefault(name, []).extend(leaves)
+        self._seen.update({leaf: _values(leaf) for leaf in leaves if leaf not in self._seen})
+
+    def _copy(self, values: list[Any]) -> None:
+        for leaf in stored_leaves(values):
+            if leaf in self._copies:
+                continue
+            if isinstance(leaf, ConstantSymbol | FunctionSymbol):
+                self._copies[leaf] = leaf.placeholder()
+                continue
+            if isinstance(leaf, fd.Constant):
+                shaped = leaf.values().reshape(leaf.ufl_shape)
+                self._copies[leaf] = Placeholder(shaped, name=f"constant {len(self._copies):06}")
+                continue
+            space = leaf.function_space()
+            part = space.index is not None or space.component is not None
+            self._copies[leaf] = fd.Function(space.collapse() if part else space)
+            _copy_values(leaf, self._copies[leaf])
+
+
+def _copy_values(source: Any, target: Any) -> None:
+    for old, new in zip(source.subfunctions, target.subfunctions, strict=True):
+        if old.dat.dtype.kind == "c":
+            raise ProblemError(f"{source} is complex, and only real numbers are supported")
+        new.dat.data_wo[...] = old.dat.data_ro

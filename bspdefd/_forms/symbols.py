@@ -1,0 +1,102 @@
+"""The symbols that a problem is traced on, and the placeholders that a loop puts in their place."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property
+from typing import Any, NoReturn
+
+import firedrake as fd
+import numpy as np
+
+from bspdefd._errors import ProblemError
+
+_asked: ContextVar[list[Symbol] | None] = ContextVar("symbols asked for data", default=None)
+
+
+class Named(fd.Constant):
+    """A Constant that UFL knows by its name alone."""
+
+    def __repr__(self) -> str:
+        # UFL orders operands by repr, and a changed order would mean another compilation.
+        return f"Placeholder({self.name!r})"
+
+    def __str__(self) -> str:
+        return str(self.name)
+
+
+class Placeholder(Named):
+    """A Constant of our own, such as the t or w of a running loop."""
+
+    @cached_property
+    def _values(self) -> Any:
+        return self.dat.data
+
+    def assign(self, value: Any) -> Placeholder:
+        """Set the value, without the checks and the taping that would slow a small step."""
+        self._values[...] = value
+        return self
+
+
+class Symbol:
+    """Holds no data, since whatever was computed from it would stay frozen for the whole solve."""
+
+    label: str
+
+    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise, and tell `asked_for_data` too, as the caller may swallow the error."""
+        if (asked := _asked.get()) is not None:
+            asked.append(self)
+        raise ProblemError(f"{self.label} is a UFL symbol, and holds no data")
+
+
+class ConstantSymbol(Symbol, Named):
+    """t or w."""
+
+    def __init__(self, label: str, shape: tuple[int, ...] = ()) -> None:
+        self.label = label
+        Named.__init__(self, np.zeros(shape), name=label)
+
+    dat = property(Symbol.refuse, lambda self, _: None)
+    evaluate = Symbol.refuse
+
+    def placeholder(self) -> Placeholder:
+        """Return a Constant that can take its place."""
+        return Placeholder(np.zeros(self.ufl_shape), name=self.label)
+
+
+class FunctionSymbol(Symbol, fd.Function):
+    """u, y or a component of z."""
+
+    def __init__(self, space: Any, label: str) -> None:
+        self.label = label
+        fd.Function.__init__(self, space, name=label)
+
+    dat = topological = property(Symbol.refuse)
+    evaluate = at = vector = __float__ = Symbol.refuse
+
+    @property
+    def subfunctions(self) -> tuple[Any, ...]:
+        """The symbol itself, as for any Function that is not mixed."""
+        return (self,)
+
+    def sub(self, i: int) -> Any:
+        """Return component ``i``, counted as Firedrake does."""
+        return [self[index] if index else self for index in np.ndindex(*self.ufl_shape)][i]
+
+    def placeholder(self) -> Any:
+        """Return a Function that can take its place."""
+        return fd.Function(self.function_space(), name=self.label)
+
+
+@contextmanager
+def asked_for_data() -> Iterator[list[Symbol]]:
+    """Yield a list that collects the symbols whose data the body asks for."""
+    asked: list[Symbol] = []
+    token = _asked.set(asked)
+    try:
+        yield asked
+    finally:
+        _asked.reset(token)
