@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import hashlib
 import platform
+import threading
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -79,8 +80,8 @@ def address(array: np.ndarray) -> int:
     return MPI.Get_address(array) if array.flags.c_contiguous else array.ctypes.data
 
 
-class _Scratch:
-    """One work array for all kernels, which keeps it in cache. No kernel calls another."""
+class _Scratch(threading.local):
+    """One work array for a thread's kernels, which keeps it in cache. No kernel calls another."""
 
     def __init__(self) -> None:
         self._array = np.empty(0)
