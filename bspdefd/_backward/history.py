@@ -10,13 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from bspdefd._backward.fields import Fields
 from bspdefd._backward.grid import WARNING_LEVEL, Lattice
 from bspdefd._backward.paths import path_values, point, require_covered
-from bspdefd._backward.recording import FORMAT, VERSION, stored_extent
+from bspdefd._backward.recording import FORMAT, VERSION, run_of, stored_extent
 from bspdefd._backward.stencil import interpolation, lagrange
 from bspdefd._backward.stokes import stable_pair
 from bspdefd._blocks.native import Block
@@ -24,6 +23,7 @@ from bspdefd._blocks.rows import Rows
 from bspdefd._errors import ProblemError, ResolutionWarning, StorageError
 from bspdefd._forms.data import require_lagrange
 from bspdefd._numbers import real_number
+from bspdefd._storage import hdf5
 
 
 def open_history(file: str | os.PathLike[str], problem: Any) -> StoredHistory:
@@ -41,13 +41,17 @@ def open_history(file: str | os.PathLike[str], problem: Any) -> StoredHistory:
 
 
 class StoredHistory:
-    """A history file. ``times`` are those of all steps, and ``paths`` the w of any stored paths."""
+    """A history file. ``times`` are those of all steps, and ``paths`` the w of any stored paths.
 
-    def __init__(self, file: Path, rows: Mapping[str, Rows]) -> None:
+    It answers for the run that it was opened on. Once another has replaced the file, it refuses.
+    """
+
+    def __init__(self, file: Path, rows: Mapping[str, Rows], run: str | None = None) -> None:
         self.file, self._rows = file, rows
+        self._origin: tuple[Any, ...] = () if run is None else (run,)
         numberings = {name: part.numbering for name, part in rows.items()}
         with self._opened() as stored:
-            if stored.attrs.get("format") != FORMAT:
+            if str(stored.attrs.get("format")) != FORMAT:
                 raise StorageError(f"{file} is not a history of bspdefd")
             if stored.attrs["version"] > VERSION:
                 raise StorageError(
@@ -66,17 +70,30 @@ class StoredHistory:
             self._start, self._order = stored.attrs["start"], int(stored.attrs["order"])
             self._lattice = Lattice(**json.loads(stored.attrs["lattice"]))
             self._whole = sorted(map(int, stored.get("levels", ())))
+            self._origin = self._origin_of(stored)
+
+    def _origin_of(self, stored: Any) -> tuple[Any, ...]:
+        """Return what tells this history from one that takes its place, as a finer one does."""
+        run = run_of(stored)
+        return run, str(stored.attrs.get("lattice")), run or self.file.stat().st_ino
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
         try:
-            with h5py.File(self.file, "r", locking=False) as stored:
+            with hdf5.reading(self.file) as stored:
+                if self._origin_of(stored)[: len(self._origin)] != self._origin:
+                    raise StorageError(
+                        f"the history {self.file} has been replaced since this result was made. "
+                        "Give each solve a file of its own; open_history reads what is there now"
+                    )
                 yield stored
-        except StorageError:
+        except (StorageError, ProblemError):
             raise
         except FileNotFoundError:
             raise StorageError(f"the history {self.file} does not exist") from None
-        except (OSError, KeyError, RuntimeError) as error:
+        except (PermissionError, IsADirectoryError) as error:
+            raise StorageError(f"cannot read the history {self.file}: {error.strerror}") from None
+        except hdf5.DAMAGE as error:
             raise StorageError(
                 f"the history {self.file} is truncated or damaged: {error}"
             ) from error

@@ -66,7 +66,9 @@ class BackwardLoop:
             self._program = BackwardProgram(scheme, of.absent, scheme._starters(report.order))
             self._moves = schedule(self._program, time, report.order)
             self._resolution = Resolution(of, time, report.order, xi, starts, history is not None)
-            self._recorder = None if history is None else Recorder(history, of, time, report.order)
+            self._recorder = (
+                None if history is None else Recorder(history, of, time, report.order, job)
+            )
         self.source = self._program.source
         self.plan = self._planned(self._resolution.initial, iterative=bool(solver_parameters))
 
@@ -89,9 +91,7 @@ class BackwardLoop:
         }
         job.identify(settings, lambda: data_fingerprints(of))
         if self._recorder is not None:
-            self._recorder.require_possible(
-                self._resolution.initial, replace=job.stored is not None
-            )
+            self._recorder.require_possible(self._resolution.initial)
         # The sweep under way, and the finished one that it is to improve on.
         self._sweep: Sweep | None = None
         self._best: Sweep | None = None
@@ -135,7 +135,7 @@ class BackwardLoop:
             return self._result
         sweep, history = self._started(), None
         if self._recorder is not None:
-            history = StoredHistory(self._recorder.file, self._of.field_rows)
+            history = StoredHistory(self._recorder.file, self._of.field_rows, self._job.run)
         grid = self._resolution.settings_of(sweep.lattice)
         return BackwardSolution(self._of, sweep, grid, sweep.error(), history)
 
@@ -180,9 +180,12 @@ class BackwardLoop:
 
     def _started(self) -> Sweep:
         if self._sweep is None:
+            first = self._resolution.first()
+            if self._recorder is not None:
+                self._recorder.reserve(first[0])
             # This claims the history's file for the run, should it be killed while making that.
             self._job.save(self._save)
-            self._sweep = self._begin(*self._resolution.first())
+            self._sweep = self._begin(*first)
         return self._sweep
 
     def _step(self, sweep: Sweep, pressure: bool) -> None:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import glob
 import json
 import math
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
@@ -23,8 +25,11 @@ from bspdefd._backward.sweep import Sweep
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.team import Team
 from bspdefd._errors import ProblemError, StorageError
+from bspdefd._job.job import Job
 from bspdefd._numbers import TimeGrid
+from bspdefd._storage import hdf5
 from bspdefd._storage.funnel import Writer
+from bspdefd._storage.lock import partial_of, place_of
 
 FORMAT = "bspdefd history"
 VERSION = 1
@@ -36,13 +41,28 @@ class History:
 
     By default every step is stored on the whole ξ-grid. ``times`` keeps those steps only. ``paths``
     keeps the fields along those paths only (and the whole grid at any ``times``); each is a seed, a
-    function of t, or w at every step. An existing ``file`` is replaced only with ``overwrite``.
+    function of t, or w at every step. An existing history is replaced only with ``overwrite``, and
+    a ``file`` that is no history never.
     """
 
     file: str | os.PathLike[str]
     times: Sequence[float] | None = None
     paths: Sequence[Any] | None = None
     overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.file, str | os.PathLike):
+            raise ProblemError(f"a history's file must be a file name, not {self.file!r}")
+
+
+def is_history(file: Path) -> bool:
+    """Return whether ``file`` is a history, whole or damaged."""
+    return hdf5.has_format(file, FORMAT)
+
+
+def run_of(stored: Any) -> str:
+    """Return the name of the run that wrote an open history; those of release 0.1.0 have none."""
+    return str(stored.attrs.get("run", ""))
 
 
 def stored_extent(lattice: Lattice, t: float) -> int:
@@ -54,12 +74,16 @@ def stored_extent(lattice: Lattice, t: float) -> int:
 class Recorder:
     """Stores the levels of a sweep. The file is laid out first, so a crash spoils none."""
 
-    def __init__(self, given: Any, of: Discretisation, time: TimeGrid, order: int) -> None:
+    def __init__(
+        self, given: Any, of: Discretisation, time: TimeGrid, order: int, job: Job
+    ) -> None:
         if not isinstance(given, History | str | os.PathLike):
             raise ProblemError(f"history must be a file name or a bspdefd.History, not {given!r}")
         settings = given if isinstance(given, History) else History(given)
         self._of, self._time, self._order = of, time, order
-        self.file = self._target = Path(settings.file).absolute()
+        self.file = self._target = place_of(settings.file)
+        self._job = job
+        self._reserved: Lattice | None = None
         self.overwrite = settings.overwrite
         self._whole = set(range(len(time.times))) if settings.paths is None else set()
         if settings.times is not None:
@@ -81,23 +105,38 @@ class Recorder:
         """Return what decides the file's contents."""
         return [sorted(self._whole), self._paths.tolist()]
 
-    def require_possible(self, lattice: Lattice, replace: bool) -> None:
+    def require_possible(self, lattice: Lattice) -> None:
         """Raise now, before any work, if the file may not be written or a path leaves the grid."""
         for path in self._paths:
             for t, w in zip(self._time.times, path, strict=True):
                 require_covered(t, w, self._of.problem.start, lattice.covered(t))
-
-        def look() -> None:
-            if self.file.exists() and not (self.overwrite or replace):
-                raise StorageError(
-                    f"the history {self.file} exists already: remove it, "
-                    "or pass history=History(file, overwrite=True)"
-                )
-            if not os.access(self.file.parent, os.W_OK):
-                raise StorageError(f"cannot write the history {self.file}: no such writable folder")
-
-        self._writer.do(look)
+        self._lock = self._job.lock_on(self.file, "history")
+        self._writer.do(self._lock.take)
+        self._writer.do(self._require_replaceable, self.file)
+        self._lock.release()
         self._writer.check()
+
+    def _is_own(self, file: Path) -> bool:
+        try:
+            with hdf5.reading(file) as stored:
+                return run_of(stored) == self._job.run
+        except hdf5.DAMAGE:
+            return False
+
+    def _require_replaceable(self, file: Path) -> None:
+        if not file.exists() or (self.overwrite and file.is_file() and not file.stat().st_size):
+            return
+        if not is_history(file):
+            raise StorageError(
+                f"{file} exists already and is not a history of bspdefd, so it is never replaced: "
+                "move it, or store the history under another name"
+            )
+        # A trial that a killed run has left is of no use without the history beside it.
+        if file == self.file and not (self.overwrite or self._is_own(file)):
+            raise StorageError(
+                f"the history {file} exists already: remove it, "
+                "or pass history=History(file, overwrite=True)"
+            )
 
     def _file_of(self, refinement: int) -> Path:
         """A sweep on a finer grid leaves the finished history in place until it ends."""
@@ -105,11 +144,29 @@ class Recorder:
             self.file.with_name(f"{self.file.name}.finer{refinement}") if refinement else self.file
         )
 
-    def begin(self, lattice: Lattice, refinement: int) -> None:
-        """Lay out the file."""
-        self._target = self._file_of(refinement)
+    def reserve(self, lattice: Lattice, refinement: int = 0) -> None:
+        """Lay out the file beside its place, so that a full disk shows before anything is lost."""
         points = {name: team.rows.numbering.points for name, team in self._teams.items()}
-        self._writer.do(self._create, lattice, points)
+        writer, file = self._writer, partial_of(self.file)
+        writer.do(self._lock.take)
+        writer.do(self._require_replaceable, self._file_of(refinement))
+        writer.do(hdf5.create, file, partial(self._lay_out, lattice, points))
+        try:
+            writer.check()
+        except StorageError:
+            self._lock.release()
+            raise
+        self._reserved = lattice
+
+    def begin(self, lattice: Lattice, refinement: int) -> None:
+        """Put a file with no level yet in its place."""
+        kept = self._of.team.everyone.bcast(os.path.exists(partial_of(self.file)))
+        if self._reserved != lattice or not kept:
+            self.reserve(lattice, refinement)
+        self._target, self._reserved = self._file_of(refinement), None
+        self._writer.do(partial_of(self.file).replace, self._target)
+        if not refinement:
+            self._writer.do(lambda: [trial.unlink() for trial in trials_of(self.file)])
         self._writer.check()
 
     def resume(self, sweep: Sweep, refinement: int) -> None:
@@ -120,10 +177,11 @@ class Recorder:
 
         def look() -> None:
             try:
-                with h5py.File(self._target, "r", locking=False) as file:
+                with hdf5.reading(self._target) as file:
                     same = json.loads(file.attrs["lattice"]) == asdict(sweep.lattice)
+                    same &= run_of(file) == self._job.run
                     whole = same and file["written"][sweep.index :].all()
-            except (OSError, KeyError):
+            except hdf5.DAMAGE:
                 whole = False
             if not whole:
                 raise StorageError(
@@ -133,36 +191,51 @@ class Recorder:
         self._writer.do(look)
         self._writer.check()
 
-    def _create(self, lattice: Lattice, points: dict[str, Block]) -> None:
+    def _lay_out(self, lattice: Lattice, points: dict[str, Block], file: Any) -> None:
         start, times = self._of.problem.start, self._time.times
-        self._target.unlink(missing_ok=True)
-        with h5py.File(self._target, "w", locking=False) as file:
-            file.attrs.update(format=FORMAT, version=VERSION, order=self._order, start=start)
-            file.attrs["lattice"] = json.dumps(asdict(lattice))
-            file["times"], file["paths/w"] = times, self._paths
-            file["written"] = np.zeros(len(times), dtype=np.uint8)
-            for name, team in self._teams.items():
-                shape = (len(start),) * (name == "z") + (team.rows.total,)
-                if name != "z":
-                    file[f"points/{name}"] = points[name]
-                _reserve(file, f"paths/{name}", (*self._paths.shape[:2], *shape))
-                for index in self._whole - ({len(times) - 1} if name == "p" else set()):
-                    nodes = (2 * stored_extent(lattice, times[index]) + 1) ** len(start)
-                    _reserve(file, f"levels/{index}/{name}", (nodes, *shape))
+        file.attrs.update(format=FORMAT, version=VERSION, order=self._order, start=start)
+        file.attrs.update(lattice=json.dumps(asdict(lattice)), run=self._job.run)
+        file["times"], file["paths/w"] = times, self._paths
+        file["written"] = np.zeros(len(times), dtype=np.uint8)
+        for name, team in self._teams.items():
+            shape = (len(start),) * (name == "z") + (team.rows.total,)
+            if name != "z":
+                file[f"points/{name}"] = points[name]
+            hdf5.reserve(file, f"paths/{name}", (*self._paths.shape[:2], *shape))
+            for index in self._whole - ({len(times) - 1} if name == "p" else set()):
+                nodes = (2 * stored_extent(lattice, times[index]) + 1) ** len(start)
+                hdf5.reserve(file, f"levels/{index}/{name}", (nodes, *shape))
 
     @PETSc.Log.EventDecorator("bspdefd.store")
     def record(self, sweep: Sweep) -> None:
         """Store the latest level, which is at one of the user's times."""
+        with ExitStack() as closing:
+            self._record(sweep, closing)
+            self._writer.do(closing.close, always=True)
+        self._writer.check()
+
+    def _record(self, sweep: Sweep, closing: ExitStack) -> None:
         level, index, writer = sweep.level, sweep.index, self._writer
-        opened: list[Any] = []
-        writer.do(lambda: opened.append(h5py.File(self._target, "r+", locking=False)))
+        stream: Any = None
+        layout: Any = None
+
+        def open_file() -> None:
+            nonlocal stream, layout
+            self._lock.take()
+            stream = closing.enter_context(open(self._target, "r+b"))  # noqa: SIM115
+            layout = closing.enter_context(hdf5.reading(self._target))
+            if run_of(layout) != self._job.run:
+                raise StorageError(f"another run has replaced the history {self._target}")
 
         def write(name: str, labels: NDArray[np.intp], members: Block) -> None:
-            opened[0][f"levels/{index}/{name}"][labels] = members
+            dataset, gaps = layout[f"levels/{index}/{name}"], np.flatnonzero(np.diff(labels) != 1)
+            for first, last in pairwise([0, *(gaps + 1), len(labels)]):
+                hdf5.fill(stream, dataset, (labels[first],), members[first:last])
 
         def write_path(name: str, labels: NDArray[np.intp], members: Block) -> None:
-            opened[0][f"paths/{name}"][labels[0], index] = members[0]
+            hdf5.fill(stream, layout[f"paths/{name}"], (labels[0], index), members[0])
 
+        writer.do(open_file)
         if index in self._whole:
             extent, nodes = stored_extent(sweep.lattice, level.t), level.nodes.indices(0)
             inside = (np.abs(nodes) <= extent).all(axis=1)
@@ -178,12 +251,10 @@ class Recorder:
                 writer.funnel(self._teams[name], np.array([number]), own, partial(write_path, name))
 
         def mark() -> None:
-            opened[0].flush()
-            opened[0]["written"][index] = 1
+            stream.flush()
+            hdf5.fill(stream, layout["written"], (index,), [1])
 
         writer.do(mark)
-        writer.do(lambda: opened and opened[0].close(), always=True)
-        writer.check()
 
     def sync(self) -> None:
         """Have the levels on the disk, before a checkpoint relies on them."""
@@ -206,8 +277,7 @@ class Recorder:
             self._target = self.file
 
 
-def _reserve(file: Any, name: str, shape: tuple[int, ...]) -> None:
-    """Create a dataset whose place in the file is fixed now."""
-    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    file.create_dataset(name, shape, "f8", dcpl=properties, fill_time="never")
+def trials_of(file: Path) -> list[Path]:
+    """Return the sweeps on finer grids that killed runs have left beside the history ``file``."""
+    named = file.parent.glob(f"{glob.escape(file.name)}.finer[0-9]*")
+    return [trial for trial in named if trial.suffix[6:].isdecimal() and is_history(trial)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import secrets
 import signal
 import threading
 import time
@@ -20,7 +21,9 @@ from bspdefd._errors import Interrupted, ProblemError, StorageError
 from bspdefd._job import fingerprint
 from bspdefd._job.progress import Progress
 from bspdefd._numbers import real_number
-from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
+from bspdefd._storage.archive import ArchiveReader, ArchiveWriter, is_checkpoint, stamp_of
+from bspdefd._storage.funnel import Writer
+from bspdefd._storage.lock import Lock, place_of
 
 Save = Callable[[ArchiveWriter], dict[str, Any]]
 """Writes a loop's blocks, and returns the rest of its state."""
@@ -30,23 +33,35 @@ _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Where a run is saved: every ``interval`` seconds, on SIGTERM or Ctrl-C, and at its end."""
+    """Where a run is saved: every ``interval`` seconds, on SIGTERM or Ctrl-C, and at its end.
+
+    The checkpoint of an unfinished run is replaced only by resuming it, or with ``overwrite``. A
+    ``file`` that is no checkpoint is never replaced.
+    """
 
     file: str | os.PathLike[str]
     interval: float = 300
+    overwrite: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.file, str | os.PathLike):
+            raise ProblemError(f"a checkpoint's file must be a file name, not {self.file!r}")
         if real_number(self.interval, "a checkpoint's interval") < 0:
             raise ProblemError(f"a checkpoint's interval must not be negative: {self.interval}")
 
 
 class Job:
-    """``stored`` is the checkpoint to resume from, if there is one."""
+    """``stored`` is the checkpoint to resume from, if there is one.
+
+    ``run`` is a name that the files of one run share, however often it is resumed.
+    """
 
     def __init__(self, team: Team, checkpoint: Any, resume: bool, progress: bool) -> None:
         self._team = team
         self.progress = Progress(bool(progress) and team.everyone.rank == 0)
         self.stored: ArchiveReader | None = None
+        self.run: str = team.everyone.bcast(secrets.token_hex(16))
+        self._locks: list[Lock] = []
         self._signal = 0
         self._identity: dict[str, Any] = {}
         with team.together():
@@ -59,25 +74,73 @@ class Job:
         settings = (
             checkpoint if isinstance(checkpoint, Checkpoint | None) else Checkpoint(checkpoint)
         )
-        self.file = None if settings is None else Path(settings.file).absolute()
+        self.file = None if settings is None else place_of(settings.file)
+        self._overwrite = settings is not None and settings.overwrite
         self._interval = 0.0 if settings is None else float(settings.interval)
         team.require_same(checkpoint=self.file is None, resume=bool(resume))
         self.saves_often: bool = team.everyone.bcast(self.file is not None and self._interval < 1)
         if self.file is not None:
             self._look_at(self.file, resume)
 
-    def _look_at(self, file: Path, resume: bool) -> None:
-        exists = self._team.everyone.bcast(file.exists())
+    def lock_on(self, file: Path, kind: str) -> Lock:
+        """Return a lock, for the first rank to take, that is released when the run stops."""
         with self._team.together():
+            if any(os.path.realpath(file) == os.path.realpath(lock.file) for lock in self._locks):
+                raise ProblemError(f"the {kind} and the checkpoint cannot both be {file}")
+            if os.path.isdir(file):
+                raise StorageError(f"cannot write the {kind} {file}: it is a folder")
             if self._team.everyone.rank == 0 and not os.access(file.parent, os.W_OK):
-                raise StorageError(f"cannot write the checkpoint {file}: no such writable folder")
-            stored = ArchiveReader(file) if exists else None
-            if stored and not resume and not stored.header["finished"]:
-                raise StorageError(
-                    f"the checkpoint {file} holds an unfinished run: resume it, or remove the file"
-                )
+                raise StorageError(f"cannot write the {kind} {file}: no such writable folder")
+        self._locks.append(Lock(file, f"the {kind} {file}"))
+        return self._locks[-1]
+
+    def _release(self) -> None:
+        for lock in self._locks:
+            lock.release()
+
+    def _require_replaceable(self, file: Path) -> None:
+        if not file.exists() or (self._overwrite and is_checkpoint(file)):
+            return
+        if not ArchiveReader(file).header["finished"]:
+            raise StorageError(
+                f"the checkpoint {file} holds an unfinished run: resume it, or remove the file"
+            )
+
+    def _hold(self) -> None:
+        """Lock the checkpoint. Since we last looked, another job may have written it."""
+
+        def take(file: Path) -> None:
+            if self._lock.take() and stamp_of(file) != self._seen:
+                try:
+                    self._require_replaceable(file)
+                except StorageError:
+                    self._lock.release()
+                    raise
+
+        if self.file is not None:
+            self._writer.do(take, self.file)
+            self._writer.check()
+
+    def _note_file(self, file: Path) -> None:
+        self._seen = stamp_of(file)
+
+    def _look_at(self, file: Path, resume: bool) -> None:
+        self._lock = self.lock_on(file, "checkpoint")
+        self._writer = writer = Writer(self._team, f"the checkpoint {file}")
+        self._seen: tuple[int, ...] | None = None
+        # A loop that is only compiled keeps nobody out, but learns at once of a job that runs.
+        writer.do(self._lock.take)
+        writer.do(self._note_file, file)
+        if not resume:
+            writer.do(self._require_replaceable, file)
+        self._lock.release()
+        writer.check()
         if resume:
-            self.stored = stored
+            exists = self._team.everyone.bcast(self._seen is not None)
+            with self._team.together():
+                self.stored = stored = ArchiveReader(file) if exists else None
+            if stored:
+                self.run = stored.header.get("run", "")
             self.progress.say(
                 f"Resuming from {file}" if stored else f"No checkpoint at {file}: starting anew"
             )
@@ -115,6 +178,7 @@ class Job:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Hold back SIGTERM and Ctrl-C until a step ends, if there is a checkpoint to write."""
+        self._hold()
         self._saved_at, self._signal = time.monotonic(), 0
         catching = self.file is not None and threading.current_thread() is threading.main_thread()
 
@@ -127,6 +191,7 @@ class Job:
         finally:
             for number, handler in previous.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            self._release()
             self.progress.close()
 
     def after_step(self, save: Save) -> None:
@@ -147,6 +212,11 @@ class Job:
     def save(self, save: Save, finished: bool = False) -> None:
         """Write a checkpoint, if the run has one."""
         if self.file is not None:
+            self._hold()
             archive = ArchiveWriter(self.file, self._team)
-            archive.commit({**self._identity, "finished": finished, "state": save(archive)})
+            header = {**self._identity, "run": self.run, "finished": finished}
+            archive.commit({**header, "state": save(archive)})
+            self._writer.do(self._note_file, self.file)
             self._saved_at = time.monotonic()
+        if finished:
+            self._release()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,20 +18,50 @@ from bspdefd._blocks.native import Block
 from bspdefd._blocks.team import Team
 from bspdefd._errors import StorageError
 from bspdefd._storage.funnel import Writer
+from bspdefd._storage.lock import partial_of
 
 FORMAT = "bspdefd checkpoint"
 VERSION = 1
 _HEADER = "checkpoint.json"
+# A zip file starts with 30 bytes about its first entry, and then that entry's name.
+_START = re.compile(
+    rb"PK\x03\x04.{26}([\w/]+/1-labels\.npy|tally\d+/\w+\.npy|checkpoint\.json\{.format.: .%b)"
+    % FORMAT.encode(),
+    re.DOTALL,
+)
+
+
+def is_checkpoint(file: Path) -> bool:
+    """Return whether ``file`` is a checkpoint, or the start of one."""
+    if not file.is_file():
+        return False
+    with open(file, "rb") as stream:
+        head = stream.read(256)
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return bool(json.loads(archive.read(_HEADER))["format"] == FORMAT)
+    except Exception:
+        return _START.match(head) is not None
+
+
+def stamp_of(file: Path) -> tuple[int, ...] | None:
+    """Return numbers that change when ``file`` is replaced, or None if there is none."""
+    try:
+        status = file.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 class ArchiveWriter:
     """Collects a checkpoint beside ``file``, which only `commit` replaces. All ranks take part."""
 
     def __init__(self, file: Path, team: Team) -> None:
-        self._file, self._partial = file, file.with_name(file.name + ".partial")
+        self._file, self._partial = file, partial_of(file)
         self._writer = Writer(team, f"the checkpoint {file} (any earlier one is intact)")
         self._pieces: dict[str, int] = {}
         self._stream: Any = None
+        self._zip: Any = None
         self._writer.do(self._open)
 
     def _open(self) -> None:
@@ -67,7 +98,7 @@ class ArchiveWriter:
             self._partial.replace(self._file)
 
         self._writer.do(finish)
-        if self._stream is not None:
+        if self._zip is not None:
             self._writer.do(self._zip.close, always=True)
             self._writer.do(self._stream.close, always=True)
             self._writer.do(self._partial.unlink, True, always=True)
@@ -78,12 +109,15 @@ class ArchiveReader:
     """Reads a checkpoint. Each entry has a checksum, which reading verifies."""
 
     def __init__(self, file: Path) -> None:
-        self.file = file
+        self.file, self._stamp = file, stamp_of(file)
         with self._opened() as archive:
             self.header: dict[str, Any] = json.loads(archive.read(_HEADER))
             if self.header["format"] != FORMAT:
                 raise KeyError("format")
-        if self.header["version"] > VERSION:
+            newer = self.header["version"] > VERSION
+            if not newer and (missing := {"finished", "state", "pieces"} - set(self.header)):
+                raise ValueError(f"its header lacks {min(missing)}")
+        if newer:
             raise StorageError(
                 f"the checkpoint {file} has format version {self.header['version']}, and this "
                 f"release reads up to {VERSION}: upgrade bspdefd"
@@ -93,7 +127,13 @@ class ArchiveReader:
     def _opened(self) -> Iterator[zipfile.ZipFile]:
         try:
             with zipfile.ZipFile(self.file) as archive:
+                if stamp_of(self.file) != self._stamp:
+                    raise StorageError(f"another job has replaced the checkpoint {self.file}")
                 yield archive
+        except StorageError:
+            raise
+        except PermissionError as error:
+            raise StorageError(f"cannot read the checkpoint {self.file}: {error}") from error
         # What damage raises depends on the byte that it hits.
         except Exception as error:
             raise StorageError(
