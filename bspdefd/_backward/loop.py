@@ -14,19 +14,23 @@ from bspdefd._backward.limits import StepGuard
 from bspdefd._backward.problem import BackwardProblem
 from bspdefd._backward.recording import Recorder
 from bspdefd._backward.resolution import Resolution
-from bspdefd._backward.saving import data_fingerprints, restore_sweep, save_sweep
+from bspdefd._backward.saving import data_fingerprints, identity_of_run, restore_sweep, save_sweep
 from bspdefd._backward.schedule import schedule
 from bspdefd._backward.solution import BackwardSolution
+from bspdefd._backward.stokes import StokesStatement
 from bspdefd._backward.sweep import Sweep
 from bspdefd._blocks.limits import Spectrum
 from bspdefd._blocks.team import Team
 from bspdefd._errors import ProblemError, SchemeError, SolveError
+from bspdefd._forms.reading import EXACT, Reading, too_late
 from bspdefd._generate.backward import BackwardProgram
 from bspdefd._job import memory
+from bspdefd._job.identity import require_same_data
 from bspdefd._job.job import Job
 from bspdefd._numbers import TimeGrid
 from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
 from bspdefd._symbolic.scheme import BackwardScheme, Scheme, certify
+from bspdefd._threads import in_turn
 
 
 class BackwardLoop:
@@ -51,18 +55,41 @@ class BackwardLoop:
         starts: tuple[float, float] | None = None,
         history: Any = None,
     ) -> None:
-        self._job = job
+        self._job, self._team = job, team
+        self._options = (problem, scheme, steps, unsafe, solver_parameters, fast, xi, starts, history)
+        self._recorder: Recorder | None = None
+        # The sweep under way, and the finished one that it is to improve on.
+        self._sweep: Sweep | None = None
+        self._best: Sweep | None = None
+        self._refinements = 0
+        self._by_hand = self._ended_by_hand = False
+        self._result: BackwardSolution | None = None
+        self._read()
+        if job.stored is not None:
+            self._restore(job.stored)
+
+    def _read(self) -> None:
+        """Build all that depends on the data."""
+        given, scheme, steps, unsafe, parameters, fast, xi, starts, history = self._options
+        team, job = self._team, self._job
+        # Should this fail, the next call has to try again.
+        self._is_built, self._sweep = False, None
         with team.together():
             if isinstance(scheme, Scheme) and not isinstance(scheme, BackwardScheme):
                 raise SchemeError(
                     f"a backward problem needs a ThetaScheme or a MultistepScheme, not {scheme}"
                 )
             self.report = report = certify(scheme, unsafe)
+            self._reading = reading = Reading(given)
+            problem = reading.own
             self._time = time = TimeGrid(steps, problem.T)
         team.require_same(scheme=scheme, steps=time.times.tobytes(), start=problem.start.tobytes())
         team.require_same(xi=xi, starts=starts, history=history is None)
+        self._require_same_data()
+        if self._recorder is not None:
+            job.forget(self._recorder.file)
         with team.together():
-            self._of = of = Discretisation(problem, team, solver_parameters, fast)
+            self._of = of = Discretisation(problem, team, parameters, fast)
             self._program = BackwardProgram(scheme, of.absent, scheme._starters(report.order))
             self._moves = schedule(self._program, time, report.order)
             self._resolution = Resolution(of, time, report.order, xi, starts, history is not None)
@@ -70,7 +97,7 @@ class BackwardLoop:
                 None if history is None else Recorder(history, of, time, report.order, job)
             )
         self.source = self._program.source
-        self.plan = self._planned(self._resolution.initial, iterative=bool(solver_parameters))
+        self.plan = self._planned(self._resolution.initial, iterative=bool(parameters))
 
         guard = StepGuard(report, Spectrum(of.linear, team), time) if report.ok else None
         self._guard = None if unsafe else guard
@@ -80,7 +107,7 @@ class BackwardLoop:
         self._resolution.adaptive &= guard is not None and guard.allows(range(len(time.steps)))
 
         settings = {
-            "kind of problem": type(problem).__name__,
+            "kind of problem": type(given).__name__,
             "scheme": repr(scheme),
             "number of steps": len(time.steps),
             "times": time.digest(),
@@ -89,17 +116,41 @@ class BackwardLoop:
             "divergence_free_z": of.constrain_z,
             "history": self._recorder and self._recorder.describe(),
         }
-        job.identify(settings, lambda: data_fingerprints(of))
+        job.identify(
+            settings,
+            lambda: identity_of_run(reading.stated, team.rows, time),
+            lambda: data_fingerprints(of),
+        )
         if self._recorder is not None:
             self._recorder.require_possible(self._resolution.initial)
-        # The sweep under way, and the finished one that it is to improve on.
-        self._sweep: Sweep | None = None
-        self._best: Sweep | None = None
-        self._refinements = 0
-        self._by_hand = False
-        self._result: BackwardSolution | None = None
-        if job.stored is not None:
-            self._restore(job.stored)
+        self._is_built = True
+
+    def _require_same_data(self) -> None:
+        stated = self._reading.stated
+        data = {**stated.data(), EXACT: stated.known_solution()}
+        require_same_data(self._team, stated.forms, data)
+
+    def _follow_data(self) -> None:
+        """Let what the user has changed take effect, or raise if it cannot."""
+        changes = self._reading.changes(self._team.everyone)
+        if self._is_built and not changes:
+            return
+        if self._sweep is None or not (self._sweep.position or self._refinements):
+            self._read()
+        elif self.finished or self._refinements:
+            if changes != [EXACT]:
+                raise too_late(changes, "the problem")
+        else:
+            self._require_same_data()
+            if isinstance(self._reading.stated, StokesStatement):
+                now: Any = Reading(self._options[0]).own
+                with self._team.together():
+                    now.require_viscous([self.t])
+            self._reading.refresh(changes)
+            if changes != [EXACT]:
+                # A finer sweep would start again from T, with the later data.
+                self._by_hand = True
+                self._job.note_change()
 
     def _planned(self, lattice: Lattice, iterative: bool = True) -> str:
         """Return the plan for ``lattice``; raise if it cannot fit in memory."""
@@ -129,16 +180,20 @@ class BackwardLoop:
         return self.t == 0
 
     @property
+    @in_turn
     def solution(self) -> BackwardSolution:
         """The fields at time ``t`` and w = start."""
         if self._result is not None:
             return self._result
+        if not self.finished:
+            self._follow_data()
         sweep, history = self._started(), None
         if self._recorder is not None:
             history = StoredHistory(self._recorder.file, self._of.field_rows, self._job.run)
         grid = self._resolution.settings_of(sweep.lattice)
-        return BackwardSolution(self._of, sweep, grid, sweep.error(), history)
+        return BackwardSolution(self._of, self._reading, sweep, grid, sweep.error(), history)
 
+    @in_turn
     def advance(self) -> None:
         """Take one step toward t = 0. Constants and Functions may be changed between steps.
 
@@ -146,16 +201,21 @@ class BackwardLoop:
         """
         if self.finished:
             raise ProblemError("the loop has reached t = 0; compile it again to start over")
+        self._follow_data()
         self._by_hand = True
         self._step(self._started(), pressure=True)
         if self.finished:
+            self._ended_by_hand = True
             self._finish()
 
+    @in_turn
     def run(self) -> BackwardSolution:
         """Take all remaining steps, and return the solution at t = 0.
 
         If it takes all steps, it repeats them on finer ξ-grids until the tolerance is met.
         """
+        if not self._ended_by_hand:
+            self._follow_data()
         if self._result is None:
             with self._job.running():
                 self._complete(self._started())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from bspdefd._backward.discretisation import Discretisation
 from bspdefd._backward.grid import WARNING_LEVEL, Lattice, XiGrid, choose
 from bspdefd._backward.probe import Probe
-from bspdefd._errors import ProblemError, ResolutionWarning
+from bspdefd._errors import ProblemError, ResolutionWarning, warn
 from bspdefd._numbers import TimeGrid, real_array
 
 # Refinement stops at these sizes. They do not depend on the machine, so neither does a result.
@@ -73,11 +72,10 @@ class Resolution:
         """Warn if the final ``error`` is too large to pass in silence."""
         level = min(WARNING_LEVEL, self._settings.tolerance or WARNING_LEVEL)
         if not error <= level:
-            warnings.warn(
+            warn(
                 "the ξ-grid (xi grid) does not resolve this solution: its estimated relative "
                 f"error is {error:.1e}, above {level:.0e}, with spacing {lattice.spacing:.3g} and "
                 f"width {lattice.width:.3g}. Smooth the data in w, or pass "
                 "xi=XiGrid(spacing=..., width=...) with a smaller spacing or a larger width.",
                 ResolutionWarning,
-                stacklevel=4,
             )

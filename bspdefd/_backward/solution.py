@@ -15,7 +15,10 @@ from bspdefd._backward.history import StoredHistory
 from bspdefd._backward.paths import point, require_covered
 from bspdefd._backward.sweep import Sweep
 from bspdefd._errors import ProblemError
+from bspdefd._forms.reading import EXACT, Reading
+from bspdefd._forms.reductions import substitute
 from bspdefd._numbers import real_number
+from bspdefd._threads import in_turn
 
 _NEEDS_HISTORY = 'solve with history="run.h5" to store the fields at other times'
 
@@ -30,12 +33,14 @@ class BackwardSolution(Fields):
     def __init__(
         self,
         of: Discretisation,
+        reading: Reading[Any],
         sweep: Sweep,
         xi_grid: XiGrid,
         xi_error: float,
         history: StoredHistory | None,
     ) -> None:
         self._problem, self._history = of.problem, history
+        self._reading, self._data = reading, reading.kept(EXACT)
         self._closed = of.constraint is not None and of.constraint.closed
         self._rows = of.field_rows
         # Only an interval of starts makes the last level worth keeping.
@@ -44,6 +49,7 @@ class BackwardSolution(Fields):
         values = {name: both[0] for name, both in sweep.at(of.problem.start).items()}
         super().__init__(sweep.level.t, of.problem.start, values, self._rows)
 
+    @in_turn
     def at(self, t: float, w: Any) -> Fields:
         """Return the `Fields` at (t, w). It needs ``history=``, or ``starts=`` for t = 0."""
         if self._history is not None:
@@ -56,12 +62,14 @@ class BackwardSolution(Fields):
             return self
         return Fields(t, w, {name: both[0] for name, both in self._sweep.at(w).items()}, self._rows)
 
+    @in_turn
     def along(self, path: Any = None, *, seed: int | None = None) -> list[Fields]:
         """Return the `Fields` along a path: see `StoredHistory.along`. It needs ``history=``."""
         if self._history is None:
             raise ProblemError(f"no path can be followed: {_NEEDS_HISTORY}")
         return self._history.along(path, seed=seed)
 
+    @in_turn
     def errors(self) -> dict[str, float]:
         """Return the norms of the fields minus the exact ones. H1 is the full norm.
 
@@ -81,11 +89,13 @@ class BackwardSolution(Fields):
         problem = self._problem
         if not problem.exact:
             raise ProblemError("errors() needs the problem to be stated with exact=")
+        self._reading.require_unmoved()
+        exact = {name: substitute(value, self._data) for name, value in problem.exact.items()}
         problem.t.assign(self.t)
         problem.w.assign(problem.start)
         dx = fd.dx(domain=problem.forms.mesh, degree=2 * problem.forms.element_degree + 6)
         fields = {name: getattr(self, name) for name in problem.exact}
-        errors = {n: field - problem.exact[n] for n, field in fields.items() if field is not None}
+        errors = {n: field - exact[n] for n, field in fields.items() if field is not None}
         if self._closed and "p" in errors:
             errors["p"] -= fd.Constant(fd.assemble(errors["p"] * dx) / fd.assemble(1 * dx))
         return errors, dx

@@ -66,6 +66,11 @@ class Reading(Generic[Stated]):
         self._watch(name, [x for x in values if not isinstance(x, float)])
         self._fixed.add(name)
 
+    def kept(self, name: str) -> dict[Any, Any]:
+        """Return a copy, which no `refresh` reaches, of each private leaf of one datum."""
+        own = [self._copies[leaf] for leaf in self._leaves[name]]
+        return {leaf: _private(leaf, str(leaf)) for leaf in own}
+
     def changes(self, comm: Any) -> list[str]:
         """Return the names of the data that have changed, on any rank of ``comm``."""
         differing = {leaf for leaf, seen in self._seen.items() if _values(leaf) != seen}
@@ -119,19 +124,21 @@ class Reading(Generic[Stated]):
 
     def _copy(self, values: list[Any]) -> None:
         for leaf in stored_leaves(values):
-            if leaf in self._copies:
-                continue
-            if isinstance(leaf, ConstantSymbol | FunctionSymbol):
-                self._copies[leaf] = leaf.placeholder()
-                continue
-            if isinstance(leaf, fd.Constant):
-                shaped = leaf.values().reshape(leaf.ufl_shape)
-                self._copies[leaf] = Placeholder(shaped, name=f"constant {len(self._copies):06}")
-                continue
-            space = leaf.function_space()
-            part = space.index is not None or space.component is not None
-            self._copies[leaf] = fd.Function(space.collapse() if part else space)
-            _copy_values(leaf, self._copies[leaf])
+            if leaf not in self._copies:
+                self._copies[leaf] = _private(leaf, f"constant {len(self._copies):06}")
+
+
+def _private(leaf: Any, name: str) -> Any:
+    """Return what takes the place of a symbol, or a copy of a Constant or Function."""
+    if isinstance(leaf, ConstantSymbol | FunctionSymbol):
+        return leaf.placeholder()
+    if isinstance(leaf, fd.Constant):
+        return Placeholder(leaf.values().reshape(leaf.ufl_shape), name=name)
+    space = leaf.function_space()
+    part = space.index is not None or space.component is not None
+    copy = fd.Function(space.collapse() if part else space)
+    _copy_values(leaf, copy)
+    return copy
 
 
 def _copy_values(source: Any, target: Any) -> None:

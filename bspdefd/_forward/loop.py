@@ -102,13 +102,13 @@ class ForwardLoop:
         self.seed = agreed_seed(seed, team)
         self._new_stepper = partial(Stepper, problem, scheme, team, steps, self.seed, **settings)
         named = {"kind of problem": type(problem).__name__, "scheme": repr(scheme)}
-        self._compile = partial(self._read, named, times, observables, block, memory, settings)
+        self._options = (named, times, observables, block, memory, settings)
         self._round = range(0)
         self._batches: list[_Batch] = []
         self._result: ForwardResult | None = None
         self._failure: Exception | None = None
-        self._edited = False
-        self._compile()
+        self._edited = self._ended_by_hand = False
+        self._read(*self._options)
         if job.stored is not None:
             self._restore(job.stored)
 
@@ -166,16 +166,17 @@ class ForwardLoop:
         reading = self._stepper.reading
         if not (changes := reading.changes(self._team.everyone)):
             return
+        if changes == [EXACT] and self._round:
+            return
         if not self._round or (self._round.start, self._index) == (0, 0):
-            self._compile()
+            self._read(*self._options)
         elif self.finished or len(self._round) < self.samples:
             raise too_late(changes, "all samples" if self.finished else "some samples, not all,")
         else:
             _require_same_data(self._stepper, self._observed)
             reading.refresh(changes)
-            if changes != [EXACT]:
-                self._edited = True
-                self._job.note_change()
+            self._edited = True
+            self._job.note_change()
 
     def _planned(self, stepper: Stepper, block: int, kept: int, iterative: bool) -> str:
         """Return the plan; raise if it cannot fit in memory, with ``kept`` numbers of statistics."""
@@ -213,8 +214,7 @@ class ForwardLoop:
         """The statistics at time ``t``, in a loop that is driven by `advance`."""
         if not self.finished:
             self._follow_data()
-        # Between steps an observable's own data may have changed, so it is evaluated again.
-        if self._index == self._last and self._round:
+        if self._index in self._tallies and self._round:
             return self._statistics(self._index, self._tallies[self._index])
         if not self._round:
             self._begin_all()
@@ -236,11 +236,12 @@ class ForwardLoop:
         if self._index == self._last:
             self._begin_all()
         self._take(1)
+        self._ended_by_hand = self.finished
 
     @in_turn
     def run(self) -> ForwardResult:
         """Take all remaining steps, a block of samples at a time, and return the result."""
-        if self._result is not None or not self.finished:
+        if not self._ended_by_hand:
             self._follow_data()
         if self._result is None:
             with self._job.running():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ from bspdefd._errors import ProblemError
 from bspdefd._forms.digest import Digester, digest_of, element_name, explicit, parts_with_values
 from bspdefd._forms.spaces import degree_of, is_lagrange, scalar_element, space_of
 from bspdefd._forms.spatial import SpatialForms
+from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
 
 ROUNDING = 1e-13
 """Values that are this close, relatively, are the same."""
@@ -72,6 +74,25 @@ def differing(ours: Identity, theirs: Identity, tolerance: float) -> list[str]:
     ]
 
 
+def write_identity(archive: ArchiveWriter, identity: Identity) -> dict[str, Any]:
+    """Store the values of ``identity``, and return the rest of it, for the header."""
+    header = {}
+    for i, (name, datum) in enumerate(identity.items()):
+        parts = [datum.numbers, *datum.fields]
+        archive.array(f"identity/{i}", np.concatenate(parts))
+        header[name] = {"structure": datum.structure, "lengths": list(map(len, parts))}
+    return header
+
+
+def read_identity(archive: ArchiveReader) -> Identity:
+    """Return the identity that a checkpoint holds."""
+    identity = {}
+    for i, (name, entry) in enumerate(archive.header["identity"].items()):
+        numbers, *fields, _ = np.split(archive.array(f"identity/{i}"), np.cumsum(entry["lengths"]))
+        identity[name] = Datum(entry["structure"], numbers, fields)
+    return identity
+
+
 def identity_of(forms: SpatialForms, rows: Rows, data: Data, whole: bool = True) -> Identity:
     """Return the identity, on all spatial ranks. Unless it is ``whole``, it has no fields."""
     fields = _Fields(rows, whole)
@@ -108,7 +129,7 @@ def _by_row(forms: SpatialForms, fields: _Fields, digests: list[str]) -> list[st
     labels = np.zeros(rows.size)
     for (where, _), digest in zip(forms.dirichlet, digests, strict=True):
         labels[rows.of_nodes(where.nodes(forms.space))] = 1 + distinct.index(digest)
-    return [*distinct, _in_order(rows, labels).astype("<i4").tobytes().hex()]
+    return [*distinct, hashlib.sha256(_in_order(rows, labels).astype("<i4")).hexdigest()]
 
 
 def _in_order(rows: Rows, values: Block) -> Block:

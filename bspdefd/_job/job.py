@@ -19,6 +19,14 @@ from mpi4py import MPI
 from bspdefd._blocks.team import Team
 from bspdefd._errors import Interrupted, ProblemError, StorageError
 from bspdefd._job import fingerprint
+from bspdefd._job.identity import (
+    OTHER_PARTITION,
+    ROUNDING,
+    Identity,
+    differing,
+    read_identity,
+    write_identity,
+)
 from bspdefd._job.progress import Progress
 from bspdefd._numbers import real_number
 from bspdefd._storage.archive import ArchiveReader, ArchiveWriter, is_checkpoint, stamp_of
@@ -28,6 +36,7 @@ from bspdefd._storage.lock import Lock, place_of
 Save = Callable[[ArchiveWriter], dict[str, Any]]
 """Writes a loop's blocks, and returns the rest of its state."""
 
+_CHANGED = "changed between steps"
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
@@ -63,7 +72,8 @@ class Job:
         self.run: str = team.everyone.bcast(secrets.token_hex(16))
         self._locks: list[Lock] = []
         self._signal = 0
-        self._identity: dict[str, Any] = {}
+        self._settings: dict[str, Any] = {}
+        self._identity: Identity = {}
         with team.together():
             if not isinstance(checkpoint, Checkpoint | str | os.PathLike | None):
                 raise ProblemError(
@@ -93,6 +103,12 @@ class Job:
                 raise StorageError(f"cannot write the {kind} {file}: no such writable folder")
         self._locks.append(Lock(file, f"the {kind} {file}"))
         return self._locks[-1]
+
+    def forget(self, file: Path) -> None:
+        """Give up the lock on ``file``, which is about to be asked for again."""
+        for lock in [lock for lock in self._locks if lock.file == file]:
+            lock.release()
+            self._locks.remove(lock)
 
     def _release(self) -> None:
         for lock in self._locks:
@@ -146,24 +162,29 @@ class Job:
             )
 
     def identify(
-        self, settings: dict[str, Any], data: Callable[[], dict[str, list[float]]]
+        self,
+        settings: dict[str, Any],
+        identity: Callable[[], Identity],
+        probes: Callable[[], dict[str, list[float]]],
     ) -> None:
-        """Note what the run computes, and raise if the stored checkpoint is of something else."""
+        """Note what the run computes, and raise if the stored checkpoint is of something else.
+
+        ``probes`` gives the fingerprints that a checkpoint of version 1 holds.
+        """
         if self.file is None:
             return
         with self._team.together():
-            self._identity = {"settings": settings, "data": data()}
+            self._settings, self._identity = settings, identity()
             if self.stored is None:
                 return
             theirs = self.stored.header
+            if theirs["settings"].get(_CHANGED):
+                raise StorageError(
+                    f"the checkpoint {self.file} is from a run whose data were changed between its "
+                    "steps, so no statement of a problem can resume it: remove the file"
+                )
             changed = [k for k, v in settings.items() if theirs["settings"].get(k) != v]
-            ours = self._identity["data"]
-            changed = changed or [
-                name
-                for name in {**ours, **theirs["data"]}
-                if not fingerprint.agree(ours.get(name, []), theirs["data"].get(name, []))
-            ]
-            if changed:
+            if changed := changed or self._differing_data(self.stored, probes):
                 was = theirs["settings"].get(changed[0])
                 detail = (
                     f" (it has {was})"
@@ -174,6 +195,27 @@ class Job:
                     f"the checkpoint {self.file} is from other settings: it differs in its "
                     f"{changed[0]}{detail}"
                 )
+
+    def _differing_data(
+        self, stored: ArchiveReader, probes: Callable[[], dict[str, list[float]]]
+    ) -> list[str]:
+        if stored.header["version"] == 1:
+            ours, theirs = probes(), stored.header["data"]
+            return [
+                name
+                for name in {**ours, **theirs}
+                if not fingerprint.agree(ours.get(name, []), theirs.get(name, []))
+            ]
+        same_layout = stored.header["layout"] == self._layout()
+        tolerance = ROUNDING if same_layout else OTHER_PARTITION
+        return differing(self._identity, read_identity(stored), tolerance)
+
+    def _layout(self) -> list[int]:
+        return [self._team.size, self._team.rows.comm.size]
+
+    def note_change(self) -> None:
+        """Note that the run is no longer of the problem that it was identified with."""
+        self._settings = {**self._settings, _CHANGED: True}
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -214,8 +256,9 @@ class Job:
         if self.file is not None:
             self._hold()
             archive = ArchiveWriter(self.file, self._team)
-            header = {**self._identity, "run": self.run, "finished": finished}
-            archive.commit({**header, "state": save(archive)})
+            header = {"run": self.run, "finished": finished, "state": save(archive)}
+            header |= {"settings": self._settings, "layout": self._layout()}
+            archive.commit({**header, "identity": write_identity(archive, self._identity)})
             self._writer.do(self._note_file, self.file)
             self._saved_at = time.monotonic()
         if finished:

@@ -21,11 +21,11 @@ from bspdefd._storage.funnel import Writer
 from bspdefd._storage.lock import partial_of
 
 FORMAT = "bspdefd checkpoint"
-VERSION = 1
+VERSION = 2
 _HEADER = "checkpoint.json"
 # A zip file starts with 30 bytes about its first entry, and then that entry's name.
 _START = re.compile(
-    rb"PK\x03\x04.{26}([\w/]+/1-labels\.npy|tally\d+/\w+\.npy|checkpoint\.json\{.format.: .%b)"
+    rb"PK\x03\x04.{26}([\w/]+/1-labels\.npy|(tally\d+|identity)/\w+\.npy|checkpoint\.json\{.format.: .%b)"
     % FORMAT.encode(),
     re.DOTALL,
 )
