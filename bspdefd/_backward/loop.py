@@ -56,7 +56,17 @@ class BackwardLoop:
         history: Any = None,
     ) -> None:
         self._job, self._team = job, team
-        self._options = (problem, scheme, steps, unsafe, solver_parameters, fast, xi, starts, history)
+        self._options = (
+            problem,
+            scheme,
+            steps,
+            unsafe,
+            solver_parameters,
+            fast,
+            xi,
+            starts,
+            history,
+        )
         self._recorder: Recorder | None = None
         # The sweep under way, and the finished one that it is to improve on.
         self._sweep: Sweep | None = None

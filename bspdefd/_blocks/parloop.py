@@ -113,7 +113,9 @@ def _indices(parloop: Any, ghosts: bool) -> list[Any]:
         entities = iterset.indices[entities]
     layers = _layers(parloop)
     # A facet between two layers has the nodes of the cell below, and then of the one above.
-    between = iterset._extruded and parloop.global_kernel._iteration_region == op2.ON_INTERIOR_FACETS
+    between = (
+        iterset._extruded and parloop.global_kernel._iteration_region == op2.ON_INTERIOR_FACETS
+    )
     found: list[Any] = []
     for argument in parloop.arguments:
         if not isinstance(argument.data, op2.Dat):

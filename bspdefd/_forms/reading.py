@@ -99,9 +99,14 @@ class Reading(Generic[Stated]):
                 "which cannot take effect: put the earlier value back to go on, or compile the "
                 "problem again"
             )
-        if changes == [self.stated.first_value]:
+        first = self.stated.first_value
+        in_steps = {
+            x for k, leaves in self._leaves.items() if k not in (first, EXACT) for x in leaves
+        }
+        idle = any(_values(x) != self._seen[x] for x in self._leaves[first] if x not in in_steps)
+        if idle:
             warn(
-                f"the {changes[0]} changed after the steps began from it, which does not change "
+                f"the {first} changed after the steps began from it, which does not change "
                 "them: compile the problem again to start from the new one",
                 StatementWarning,
             )

@@ -113,8 +113,8 @@ class SpatialForms:
             return None
         if weak:
             raise ProblemError(
-                f"{name} has a parameter after ({', '.join(arguments)}), which is the test function "
-                "v, so it must return a form, such as f * v * dx"
+                f"{name} has a parameter after ({', '.join(arguments)}), which is the test "
+                "function v, so it must return a form, such as f * v * dx"
             )
         value = self.value(value, name)
         require_no_lost_jumps(value, name, advice)

@@ -57,7 +57,7 @@ class ConstantSymbol(Symbol, Named):
 
     def __init__(self, label: str, shape: tuple[int, ...] = ()) -> None:
         self.label = label
-        Named.__init__(self, np.zeros(shape), name=label)
+        fd.Constant.__init__(self, np.zeros(shape), name=label)
 
     dat = property(Symbol.refuse, lambda self, _: None)
     evaluate = Symbol.refuse

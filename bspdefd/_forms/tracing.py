@@ -78,10 +78,13 @@ def call(given: Any, name: str, **arguments: Any) -> Any:
     if isinstance(failure, TypeError) and "__float__" in str(failure):
         raise _needs_data(name, arguments, None) from failure
     shapes = ", ".join(f"{k} {v.ufl_shape}" for k, v in arguments.items() if isinstance(v, Expr))
-    lacking = isinstance(failure, AttributeError) and isinstance(failure.obj, Expr)
+    # What only a Function can do, such as being assigned from, fails in these ways.
+    lacking = isinstance(failure, NotImplementedError) or (
+        isinstance(failure, AttributeError) and isinstance(failure.obj, Expr)
+    )
     raise ProblemError(
         f"{name} raised {type(failure).__name__}: {failure} (the shapes of its arguments: {shapes})"
-        + f". They are UFL symbols, whose components are written z[0]. {_FOR_FUNCTIONS}" * lacking
+        + f". They are UFL symbols, and hold no data. {_FOR_FUNCTIONS}" * lacking
     ) from failure
 
 

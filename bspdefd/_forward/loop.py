@@ -126,7 +126,7 @@ class ForwardLoop:
         last = len(stepper.time.steps)
         with team.together():
             block = block or stepper.block_size(memory)
-            wanted = [] if times is None else np.atleast_1d(np.asarray(times, dtype=object))
+            wanted: Any = [] if times is None else np.atleast_1d(np.asarray(times, dtype=object))
             indices = sorted({last, *(stepper.time.index(t, "each of times") for t in wanted)})
             fast = settings.get("fast", True)
             observed = read_observables(observables, stepper.reading, team.rows, fast)
@@ -179,7 +179,7 @@ class ForwardLoop:
             self._job.note_change()
 
     def _planned(self, stepper: Stepper, block: int, kept: int, iterative: bool) -> str:
-        """Return the plan; raise if it cannot fit in memory, with ``kept`` numbers of statistics."""
+        """Return the plan; raise if it cannot fit in memory beside ``kept`` numbers."""
         team = self._team
         block = min(block, -(-self.samples // team.size))
         needed = block * stepper.bytes_per_sample() + 16 * kept
@@ -187,9 +187,7 @@ class ForwardLoop:
         factors = 0 if iterative else (1 + stepper.linear.solvers_kept) * factor_bytes(team.rows)
         stages = f" of {stepper.stages} stages" if stepper.stages else ""
         predicted = predicted_rates(stepper.problem, stepper.report.order)
-        rates = ", ".join(
-            f"{by['L2']:.3g} in {name}" for name, by in predicted.items() if by
-        )
+        rates = ", ".join(f"{by['L2']:.3g} in {name}" for name, by in predicted.items() if by)
         return (
             f"Grid: {team.rows.total:,} unknowns, {len(stepper.time.steps):,} steps{stages}, "
             f"{self.samples:,} samples in blocks of {block:,}, seed {self.seed}\n"

@@ -46,7 +46,9 @@ class ForwardStatement(Statement):
             **super().data(),
             self.first_value: [self.initial],
             "drift": [self.forms.load(drift) for drift in present(self.drift)],
-            "diffusion": [] if self.diffusion is None else [self.diffusion, self.forms.load(self.u)],
+            "diffusion": []
+            if self.diffusion is None
+            else [self.diffusion, self.forms.load(self.u)],
         }
 
     def known_solution(self) -> list[Any]:
@@ -137,7 +139,11 @@ class ForwardProblem(Problem[ForwardStatement]):
         self._checked_diffusion: Any = None
         self._statement()
         ignored = self._diffusion
-        if noise is None and isinstance(ignored, ufl.classes.Expr) and self._u in terminals(ignored):
+        if (
+            noise is None
+            and isinstance(ignored, ufl.classes.Expr)
+            and self._u in terminals(ignored)
+        ):
             warn(
                 "the problem has a diffusion but no noise, so it is solved without either. Give a "
                 "noise, such as noise=WhiteNoise(). If you meant the k of -div(k grad u), that is "

@@ -115,7 +115,11 @@ class Stepper:
     def data(self) -> dict[str, list[Any]]:
         """Return the user's expressions and numbers that fix a sample, by their datum's name."""
         stated = self.reading.stated
-        noise = [*stated.noise.settings(), *self.sampler.stated] if stated.noise and self.sampler else []
+        noise = (
+            [*stated.noise.settings(), *self.sampler.stated]
+            if stated.noise and self.sampler
+            else []
+        )
         return {**stated.data(), "noise": noise, "alpha": [stated.alpha]}
 
     def require_same_data(self, **more: list[Any]) -> None:

@@ -129,7 +129,7 @@ def _by_row(forms: SpatialForms, fields: _Fields, digests: list[str]) -> list[st
     labels = np.zeros(rows.size)
     for (where, _), digest in zip(forms.dirichlet, digests, strict=True):
         labels[rows.of_nodes(where.nodes(forms.space))] = 1 + distinct.index(digest)
-    return [*distinct, hashlib.sha256(_in_order(rows, labels).astype("<i4")).hexdigest()]
+    return [*distinct, hashlib.sha256(_in_order(rows, labels).astype("<i4").tobytes()).hexdigest()]
 
 
 def _in_order(rows: Rows, values: Block) -> Block:
@@ -140,7 +140,7 @@ def _in_order(rows: Rows, values: Block) -> Block:
 
 
 class _Fields:
-    """Gives the values of Functions and of marked regions, in an order that no partition changes."""
+    """Gives the values of Functions and marked regions, in an order that no partition changes."""
 
     def __init__(self, rows: Rows, whole: bool) -> None:
         self.rows, self._whole = rows, whole
@@ -173,9 +173,13 @@ class _Fields:
             space = space_of(self._mesh, part.ufl_shape, "DG", degree)
             part = fd.Function(space).interpolate(part)
         if space.ufl_element() not in self._rows:
-            self._rows[space.ufl_element()] = Rows(fd.FunctionSpace(self._mesh, space.ufl_element()))
+            self._rows[space.ufl_element()] = Rows(
+                fd.FunctionSpace(self._mesh, space.ufl_element())
+            )
         rows = self._rows[space.ufl_element()]
-        return [(name, each) for each in _in_order(rows, part.dat.data_ro).reshape(-1, rows.width).T]
+        return [
+            (name, each) for each in _in_order(rows, part.dat.data_ro).reshape(-1, rows.width).T
+        ]
 
     def _has_points(self, space: Any) -> bool:
         if not is_lagrange(space):
@@ -251,4 +255,6 @@ def _key(part: Any) -> Any:
 def _numbers(leaf: Any) -> list[float]:
     if isinstance(leaf, fd.Constant):
         return leaf.values().tolist()
-    return [0.0] * math.prod(leaf.ufl_shape) if isinstance(leaf, ufl.classes.Zero) else [float(leaf)]
+    return (
+        [0.0] * math.prod(leaf.ufl_shape) if isinstance(leaf, ufl.classes.Zero) else [float(leaf)]
+    )

@@ -184,7 +184,7 @@ class Job:
                     "steps, so no statement of a problem can resume it: remove the file"
                 )
             changed = [k for k, v in settings.items() if theirs["settings"].get(k) != v]
-            if changed := changed or self._differing_data(self.stored, probes):
+            if changed := changed[:1] or self._differing_data(self.stored, probes):
                 was = theirs["settings"].get(changed[0])
                 detail = (
                     f" (it has {was})"
@@ -193,7 +193,7 @@ class Job:
                 )
                 raise StorageError(
                     f"the checkpoint {self.file} is from other settings: it differs in its "
-                    f"{changed[0]}{detail}"
+                    f"{' and its '.join(changed)}{detail}"
                 )
 
     def _differing_data(

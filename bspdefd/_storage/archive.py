@@ -25,8 +25,8 @@ VERSION = 2
 _HEADER = "checkpoint.json"
 # A zip file starts with 30 bytes about its first entry, and then that entry's name.
 _START = re.compile(
-    rb"PK\x03\x04.{26}([\w/]+/1-labels\.npy|(tally\d+|identity)/\w+\.npy|checkpoint\.json\{.format.: .%b)"
-    % FORMAT.encode(),
+    rb"PK\x03\x04.{26}([\w/]+/1-labels\.npy|(tally\d+|identity)/\w+\.npy"
+    rb"|checkpoint\.json\{.format.: .%b)" % FORMAT.encode(),
     re.DOTALL,
 )
 

@@ -75,7 +75,10 @@ class Lock:
     def _acquire(self) -> int:
         while True:
             try:
-                descriptor, new = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666), True
+                descriptor, new = (
+                    os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666),
+                    True,
+                )
             except FileExistsError:
                 try:
                     descriptor, new = os.open(self._path, os.O_RDWR | os.O_NOFOLLOW), False

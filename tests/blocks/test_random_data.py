@@ -83,7 +83,10 @@ def test_random_data(seed):
     for member in range(members):
         w.assign(blocks[0][member])
         y.dat.data[...] = blocks[1][member].reshape(y.dat.data.shape)
-        for ours, theirs in ((loads, fd.assemble(form)), (values, fd.Function(V).interpolate(nodal))):
+        for ours, theirs in (
+            (loads, fd.assemble(form)),
+            (values, fd.Function(V).interpolate(nodal)),
+        ):
             right = theirs.dat.data_ro.ravel()
             assert np.isfinite(right).all()
             np.testing.assert_allclose(ours[member], right, 0, 1e-11 * np.abs(right).max())

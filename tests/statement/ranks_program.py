@@ -26,7 +26,7 @@ def stated(comm):
         operator=k / fd.assemble(k * fd.dx),
         drift=lambda t, u, v: (bs.maximum(u) - u) * v * fd.dx + fd.avg(u * v) * fd.dS / 9,
         initial=fd.Function(V).interpolate(x[1] ** 2),
-        flux={int(min(V.mesh().exterior_facets.unique_markers)): 1},
+        flux={3: 1},
         noise=bs.MaternNoise(0.5),
     )
 

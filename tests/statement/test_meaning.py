@@ -131,7 +131,9 @@ def test_a_weak_driver_is_the_operator_flux_and_driver_that_it_holds(scheme):
         driver=lambda t, w, y, z: z[0] - y**3,
         flux={1: lambda t, w: fd.cos(w[0])},
     )
-    np.testing.assert_allclose(ours.y.dat.data_ro, bs.solve(usual, scheme, 8).y.dat.data_ro, 0, 1e-3)
+    np.testing.assert_allclose(
+        ours.y.dat.data_ro, bs.solve(usual, scheme, 8).y.dat.data_ro, 0, 1e-3
+    )
 
 
 def test_parameters_with_defaults_make_no_weak_form():
@@ -173,9 +175,11 @@ def test_multiplicative_noise_by_its_hurst_index_in_time():
 
     def problem(index):
         noise = bs.FractionalSheet(time=index)
-        return bs.ForwardProblem(one, 1, operator=0, initial=1, diffusion=lambda t, u: u, noise=noise)
+        return bs.ForwardProblem(
+            one, 1, operator=0, initial=1, diffusion=lambda t, u: u, noise=noise
+        )
 
-    with pytest.raises(bs.ProblemError, match="no limit.*unsafe=True"):
+    with pytest.raises(bs.ProblemError, match=r"no limit.*unsafe=True"):
         bs.compile(problem(0.4), IMPLICIT, 4)
     assert bs.solve(problem(0.4), IMPLICIT, 4, unsafe=True, seed=1).t == 1
     # Above 1/2 the chain rule is the ordinary one, and W(1) has variance 1.

@@ -34,7 +34,9 @@ def test_two_motions_whose_gradient_lacks_a_constant(terminal, y, z, fast):
     problem = bs.BackwardProblem(V, 1, noise_dim=2, terminal=terminal)
     xi = None if fast else bs.XiGrid(spacing=0.6, width=5)
     solution = bs.solve(problem, theta_set3.scheme, 2, fast=fast, xi=xi)
-    np.testing.assert_allclose([solution.y.dat.data_ro[0], *solution.z.dat.data_ro[0]], [y, *z], 0, 1e-3)
+    np.testing.assert_allclose(
+        [solution.y.dat.data_ro[0], *solution.z.dat.data_ro[0]], [y, *z], 0, 1e-3
+    )
 
 
 @pytest.mark.parametrize("degree", [1, 2])

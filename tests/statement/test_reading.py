@@ -110,7 +110,9 @@ def test_noise_parameters(V, noise):
 
 def test_the_order_in_time_follows_its_constant(V):
     alpha = fd.Constant(1)
-    problem = bs.ForwardProblem(V, 1, alpha=alpha, initial=1, operator=lambda t, u, v: u * v * fd.dx)
+    problem = bs.ForwardProblem(
+        V, 1, alpha=alpha, initial=1, operator=lambda t, u, v: u * v * fd.dx
+    )
     alpha.assign(0.5)
     right = math.e * math.erfc(1)
     assert value(bs.solve(problem, bdf2.scheme, 100).mean) == pytest.approx(right, rel=1e-3)

@@ -126,7 +126,9 @@ def test_reductions_in_the_operator_and_in_vectors():
         initial=[1, 2],
     )
     # u' = (1 - 2 t) u comes back to its start.
-    np.testing.assert_allclose(bs.solve(problem, bdf2.scheme, 200).mean.dat.data_ro[0], [1, 2], 1e-3)
+    np.testing.assert_allclose(
+        bs.solve(problem, bdf2.scheme, 200).mean.dat.data_ro[0], [1, 2], 1e-3
+    )
 
 
 @pytest.mark.parametrize(
