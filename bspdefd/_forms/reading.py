@@ -8,23 +8,12 @@ from typing import Any, Generic
 import firedrake as fd
 
 from bspdefd._errors import ProblemError, StatementWarning, warn
-from bspdefd._forms.reductions import Reduction, substitute, terminals
+from bspdefd._forms.reductions import stored_leaves, substitute, values_of
 from bspdefd._forms.statement import Problem, Stated, statement_of
 from bspdefd._forms.symbols import ConstantSymbol, FunctionSymbol, Placeholder, Symbol
 
 _COORDINATES = "the mesh's coordinates"
 EXACT = "exact solution"
-
-
-def stored_leaves(expressions: Iterable[Any]) -> list[Any]:
-    """Return the Constants, Functions and symbols in ``expressions``, oldest first."""
-    leaves = set().union(*map(terminals, expressions))
-    kept = [x for x in leaves if isinstance(x, fd.Constant | fd.Function)]
-    return sorted((x for x in kept if not isinstance(x, Reduction)), key=lambda x: x.count())
-
-
-def _values(leaf: Any) -> bytes:
-    return b"".join(part.dat.data_ro.tobytes() for part in leaf.subfunctions)
 
 
 def too_late(changes: list[str], solved: str) -> ProblemError:
@@ -73,7 +62,7 @@ class Reading(Generic[Stated]):
 
     def changes(self, comm: Any) -> list[str]:
         """Return the names of the data that have changed, on any rank of ``comm``."""
-        differing = {leaf for leaf, seen in self._seen.items() if _values(leaf) != seen}
+        differing = {leaf for leaf, seen in self._seen.items() if values_of(leaf) != seen}
         names = {name for name, leaves in self._leaves.items() if differing.intersection(leaves)}
         try:
             now = statement_of(self._problem).settings()
@@ -88,7 +77,7 @@ class Reading(Generic[Stated]):
     def require_unmoved(self) -> None:
         """Raise if the mesh has moved, which is the one datum that has no private copy."""
         mesh = self.stated.forms.mesh
-        if mesh.comm.allreduce(_values(mesh.coordinates) != self._seen[mesh.coordinates]):
+        if mesh.comm.allreduce(values_of(mesh.coordinates) != self._seen[mesh.coordinates]):
             raise self._moved()
 
     def refresh(self, changes: list[str]) -> None:
@@ -103,7 +92,7 @@ class Reading(Generic[Stated]):
         in_steps = {
             x for k, leaves in self._leaves.items() if k not in (first, EXACT) for x in leaves
         }
-        idle = any(_values(x) != self._seen[x] for x in self._leaves[first] if x not in in_steps)
+        idle = any(values_of(x) != self._seen[x] for x in self._leaves[first] if x not in in_steps)
         if idle:
             warn(
                 f"the {first} changed after the steps began from it, which does not change "
@@ -111,7 +100,7 @@ class Reading(Generic[Stated]):
                 StatementWarning,
             )
         for leaf in self._seen:
-            self._seen[leaf] = _values(leaf)
+            self._seen[leaf] = values_of(leaf)
             if leaf in self._copies:
                 _copy_values(leaf, self._copies[leaf])
 
@@ -125,7 +114,7 @@ class Reading(Generic[Stated]):
     def _watch(self, name: str, values: list[Any]) -> None:
         leaves = [leaf for leaf in stored_leaves(values) if not isinstance(leaf, Symbol)]
         self._leaves.setdefault(name, []).extend(leaves)
-        self._seen.update({leaf: _values(leaf) for leaf in leaves if leaf not in self._seen})
+        self._seen.update({leaf: values_of(leaf) for leaf in leaves if leaf not in self._seen})
 
     def _copy(self, values: list[Any]) -> None:
         for leaf in stored_leaves(values):

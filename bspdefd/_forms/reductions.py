@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -11,6 +11,7 @@ import finat.ufl
 import firedrake as fd
 import numpy as np
 import ufl
+from pyop2 import op2
 from ufl.algorithms import extract_arguments, extract_coefficients, extract_type
 from ufl.classes import Conditional, Derivative, Expr, Terminal, Zero
 from ufl.domain import extract_domains
@@ -20,6 +21,29 @@ from bspdefd._forms.spaces import is_continuous, is_lagrange, scalar_element
 from bspdefd._forms.symbols import Named
 
 _defaults: ContextVar[tuple[Any, Any]] = ContextVar("space and measure", default=(None, fd.dx))
+
+
+class _Value(op2.Constant):
+    """A reduction's value, which Firedrake keeps with a form and would use again unchanged."""
+
+    def keep(self, value: float, sources: list[Any]) -> None:
+        """Hold ``value``, which was computed from these Constants and Functions."""
+        self.data, self._sources = value, sources
+        self._seen = list(map(values_of, sources))
+
+    @property
+    def _kernel_args_(self) -> Any:
+        if self._seen != list(map(values_of, self._sources)):
+            raise ProblemError(
+                "Firedrake has kept the value that bs.integral, bs.maximum or bs.minimum had in "
+                "this form, and the data have changed since: outside a problem, make the form anew"
+            )
+        return super()._kernel_args_
+
+
+def values_of(leaf: Any) -> bytes:
+    """Return the values that a Constant or Function has on this rank."""
+    return b"".join(part.dat.data_ro.tobytes() for part in leaf.subfunctions)
 
 
 class Reduction(Named):
@@ -36,15 +60,16 @@ class Reduction(Named):
     def dat(self) -> Any:
         """The value for the data as they are now. All spatial ranks must ask."""
         if self.space is None:
-            self._dat.data = fd.assemble(self.operand)
+            value = fd.assemble(ufl.Form(self.operand.integrals()))
         else:
             values = fd.Function(self.space).interpolate(self.operand).dat.data_ro
-            self._dat.data = self.extreme(values[None])[0]
+            value = self.extreme(values[None])[0]
+        self._dat.keep(value, stored_leaves([self.operand]))
         return self._dat
 
     @dat.setter
-    def dat(self, dat: Any) -> None:
-        self._dat = dat
+    def dat(self, _: Any) -> None:
+        self._dat = _Value(1, 0.0)
 
     def extreme(self, block: np.ndarray) -> np.ndarray:
         """Return the extreme of each member's nodal values on all spatial ranks, or its NaN."""
@@ -62,6 +87,13 @@ def terminals(expression: Any) -> set[Any]:
     """Return the Functions, Constants and other leaves of UFL, those inside reductions too."""
     leaves = set(extract_type(expression, Terminal))
     return leaves.union(*(terminals(x.operand) for x in leaves if isinstance(x, Reduction)))
+
+
+def stored_leaves(expressions: Iterable[Any]) -> list[Any]:
+    """Return the Constants, Functions and symbols in ``expressions``, oldest first."""
+    leaves = set().union(*map(terminals, expressions))
+    kept = [x for x in leaves if isinstance(x, fd.Constant | fd.Function)]
+    return sorted((x for x in kept if not isinstance(x, Reduction)), key=lambda x: x.count())
 
 
 def substitute(expression: Any, mapping: Mapping[Any, Any]) -> Any:

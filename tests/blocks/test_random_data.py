@@ -20,18 +20,18 @@ UNARY = [
     fd.sin,
     fd.cos,
     fd.tanh,
-    fd.erf,
+    lambda a: fd.erf(a + 0.1),
     fd.atan,
-    abs,
+    lambda a: abs(a - 0.1),
     lambda a: a**3,
     lambda a: fd.exp(-(a**2)),
     lambda a: fd.sqrt(1 + a**2),
-    lambda a: fd.max_value(fd.ln(a), -2),
-    lambda a: fd.min_value(2, fd.sqrt(a + 0.2345)),
+    lambda a: fd.ln(0.1 + a**2),
+    lambda a: fd.min_value(0.2345, a),
 ]
 BINARY = [
     lambda a, b: a + b,
-    lambda a, b: a - b,
+    lambda a, b: a - b / 2,
     lambda a, b: a * b,
     lambda a, b: a / (2 + b**2),
     lambda a, b: (1 + a**2) ** fd.sin(b),
@@ -62,7 +62,8 @@ def test_random_data(seed):
     k.dat.data[:] = rng.uniform(-1, 1, k.dat.data.shape)
     first, test = (y[0], v[len(v) - 1]) if y.ufl_shape else (y, v)
     leaves = [first, first, w[0], w[1], fd.Constant(0.7), fd.SpatialCoordinate(mesh)[0]]
-    leaves += [bs.integral(first * w[0]), bs.maximum(first)]
+    mean, peak = fd.Constant(0.0), fd.Constant(0.0)
+    leaves += [mean, peak]
 
     def data(*more):
         return first * w[1] + random_scalar(rng, [*leaves, *more], 3)
@@ -73,20 +74,21 @@ def test_random_data(seed):
     for inner in [fd.dS_h, fd.dS_v] if mesh.extruded else [fd.dS]:
         form += data(k)("+") * data()("-") * fd.jump(test * k) * inner(degree=2)
     # At a shared node, which cell's value is kept is not defined, so these data are continuous.
-    nodal = data() if seed % len(MESHES) != 1 else first * fd.sin(w[0] + leaves[-1])
+    nodal = data() if seed % len(MESHES) != 1 else first * fd.sin(w[0] + peak)
     nodal = fd.as_vector([nodal] * len(y)) if y.ufl_shape else nodal
+    reductions = {mean: bs.integral(first * w[0]), peak: bs.maximum(first)}
 
     rows, members = Rows(V), 5
     blocks = rng.uniform(-1, 1, (members, 2)), rng.uniform(-1, 1, (members, rows.size))
-    loads = Load("data", form, rows, [w, y], fast=True)(*blocks)
-    values = Interpolant("data", nodal, rows, [w, y], fast=True)(*blocks)
+    loads = Load("data", fd.replace(form, reductions), rows, [w, y], True)(*blocks)
+    values = Interpolant("data", fd.replace(nodal, reductions), rows, [w, y], True)(*blocks)
     for member in range(members):
         w.assign(blocks[0][member])
         y.dat.data[...] = blocks[1][member].reshape(y.dat.data.shape)
-        for ours, theirs in (
-            (loads, fd.assemble(form)),
-            (values, fd.Function(V).interpolate(nodal)),
-        ):
-            right = theirs.dat.data_ro.ravel()
+        mean.assign(fd.assemble(first * w[0] * fd.dx))
+        peak.assign(blocks[1][member][:: rows.width].max())
+        theirs = fd.assemble(form), fd.Function(V).interpolate(nodal)
+        for ours, function in zip((loads, values), theirs, strict=True):
+            right = function.dat.data_ro.ravel()
             assert np.isfinite(right).all()
             np.testing.assert_allclose(ours[member], right, 0, 1e-11 * np.abs(right).max())

@@ -24,7 +24,7 @@ def stated(comm):
         V,
         0.1,
         operator=k / fd.assemble(k * fd.dx),
-        drift=lambda t, u, v: (bs.maximum(u) - u) * v * fd.dx + fd.avg(u * v) * fd.dS / 9,
+        drift=lambda t, u, v: (bs.maximum(u) - u) * v * fd.dx + fd.avg(u * v) / 9 * fd.dS,
         initial=fd.Function(V).interpolate(x[1] ** 2),
         flux={3: 1},
         noise=bs.MaternNoise(0.5),

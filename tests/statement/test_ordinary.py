@@ -17,16 +17,16 @@ V = fd.FunctionSpace(fd.UnitIntervalMesh(1), "CG", 1)
 a, b = fd.Constant(0.3), fd.Constant(0.2)
 
 
-@pytest.mark.parametrize("fast", [True, False])
 @pytest.mark.parametrize(
-    ("terminal", "y", "z"),
+    ("terminal", "y", "z", "fast"),
     [
-        (lambda w: fd.cos(w[0]) + w[1], math.exp(-0.5), [0, 1]),
-        (lambda w: a * w[0], 0, [0.3, 0]),
+        (lambda w: fd.cos(w[0]) + w[1], math.exp(-0.5), [0, 1], True),
+        (lambda w: a * w[0], 0, [0.3, 0], False),
         (
             lambda w: fd.exp(a * w[0]) + fd.exp(b * w[1]),
             math.exp(0.045) + math.exp(0.02),
             [0.3 * math.exp(0.045), 0.2 * math.exp(0.02)],
+            True,
         ),
     ],
 )

@@ -176,3 +176,14 @@ def test_an_extreme_does_not_hide_a_nan():
 def test_an_observable_that_is_no_number_is_named(wrong):
     with pytest.raises(bs.ProblemError, match="observable 'odd'"):
         bs.solve(bs.ForwardProblem(V, 1, initial=1), IMPLICIT, 1, observables={"odd": wrong})
+
+
+def test_a_reduction_outside_a_problem_is_never_stale():
+    f = fd.Function(V).assign(1)
+    total = bs.integral(f * bs.maximum(f))
+    form = total * fd.TestFunction(V) * dx
+    assert assemble(form).dat.data_ro.sum() == pytest.approx(1)
+    f.assign(2)
+    with pytest.raises(bs.ProblemError, match="make the form anew"):
+        assemble(form)
+    assert float(total) == pytest.approx(4)
