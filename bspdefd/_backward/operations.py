@@ -143,7 +143,7 @@ class Operations:
             y = solver.solve(rhs, boundary)
         else:
             # Where y passes through zero, its change over a step is the size that matters.
-            scale = np.sqrt(abs(weight)) * of.rows.largest(z)
+            scale = np.sqrt(abs(weight)) * of.rows.largest_of_each(z)
             load = _Driver(of, of.driver_with_y, self._w, z)
             try:
                 y, F = solve_implicit(

@@ -53,15 +53,34 @@ void largest(long members, long rows, const bits *x, int64_t *out)
     }
 }
 
-/* step *= weight, and image += step. `sizes` gets the `largest` of each step, then of each image. */
-void correct(long members, long rows, const double *weight, double *restrict step,
+/* The same for each of `width` components, which vary fastest. */
+void largest_of_each(long members, long rows, long width, const bits *x, int64_t *out)
+{
+    if (width == 1) return largest(members, rows, x, out);
+    long strip = width < 64 ? 64 / width * width : width;
+    int64_t most[strip];
+    for (long member = 0; member < members; member++, x += rows, out += width) {
+        memset(most, 0, sizeof most);
+        for (long first = 0; first < rows; first += strip)
+            for (long k = 0, end = rows - first < strip ? rows - first : strip; k < end; k++) {
+                int64_t size = x[first + k] & INT64_MAX;
+                most[k] = size > most[k] ? size : most[k];
+            }
+        for (long k = strip - 1; k >= width; k--)
+            if (most[k] > most[k - width]) most[k - width] = most[k];
+        memcpy(out, most, width * sizeof *out);
+    }
+}
+
+/* step *= weight, and image += step. `sizes` gets `largest_of_each` of the steps, then the images. */
+void correct(long members, long rows, long width, const double *weight, double *restrict step,
              double *restrict image, int64_t *sizes)
 {
     double factor = *weight;
     for (long member = 0; member < members; member++, step += rows, image += rows) {
         for (long row = 0; row < rows; row++) image[row] += step[row] *= factor;
-        largest(1, rows, (const bits *)step, sizes + member);
-        largest(1, rows, (const bits *)image, sizes + members + member);
+        largest_of_each(1, rows, width, (const bits *)step, sizes + member * width);
+        largest_of_each(1, rows, width, (const bits *)image, sizes + (members + member) * width);
     }
 }
 

@@ -12,8 +12,10 @@ import scipy.sparse
 from bspdefd._blocks.linear import LinearPart
 from bspdefd._blocks.matrix import Matrix
 from bspdefd._blocks.native import Block
+from bspdefd._blocks.probes import Singular, diagonal_sizes, require_regular
 from bspdefd._blocks.rows import Rows
 from bspdefd._blocks.solver import Solver
+from bspdefd._errors import SolveError
 
 
 class Incompressibility:
@@ -27,6 +29,7 @@ class Incompressibility:
     ) -> None:
         self.velocity, self.rows = linear.rows, Rows(pressure_space)
         self.fixed, self.parameters = linear.fixed, parameters
+        self._mass, self._fixes_pressure = linear.mass, False
         V, Q = self.velocity.space, pressure_space
         form = -fd.TestFunction(Q) * fd.div(fd.TrialFunction(V)) * fd.dx
         self._divergence = Matrix.assemble(form, self.rows, self.velocity)
@@ -42,6 +45,32 @@ class Incompressibility:
 
     def solver(self, matrix: Matrix) -> SaddleSolver:
         """Return the solver for ``matrix`` under the constraint."""
+        try:
+            both, scale = self._saddle(matrix)
+            if not self._fixes_pressure:
+                self._require_regular(both, scale, matrix)
+        except Singular:
+            # With the mass matrix, nothing but the pressure can be at fault.
+            try:
+                self._require_regular(*self._saddle(self._mass), self._mass)
+            except Singular:
+                raise SolveError(
+                    "the matrix of a step is singular: the mesh is too coarse to fix the pressure, "
+                    "as too few velocity nodes are free of Dirichlet data. Refine the mesh, so "
+                    "that each cell has a vertex inside the domain"
+                ) from None
+            raise
+        self._fixes_pressure = True
+        return SaddleSolver(self, matrix, both, scale)
+
+    def _require_regular(self, both: Solver, scale: float, matrix: Matrix) -> None:
+        """Probe the pressures, whose sizes are the diagonal of B diag(matrix)^-1 B^T."""
+        squares = Matrix(self._divergence.csr.power(2), self.rows, self.velocity)
+        inverse = 1 / diagonal_sizes((1.0, matrix))
+        sizes = np.append(np.zeros(self.velocity.size), scale**2 * (squares @ inverse[None])[0])
+        require_regular(both.roughly, self._both, sizes)
+
+    def _saddle(self, matrix: Matrix) -> tuple[Solver, float]:
         # B is scaled to the size of the other block, so that no step or viscosity upsets pivoting.
         scale = self.velocity.largest(matrix.csr.data[None])[0] / self._size
         csr = scipy.sparse.block_array(
@@ -51,9 +80,7 @@ class Incompressibility:
         csr = scipy.sparse.csr_array((csr.data, self._column[csr.indices], csr.indptr), csr.shape)
         pinned = self.closed and self.rows.start == 0 and self.rows.size > 0
         fixed = np.concatenate([self.fixed, np.arange(int(pinned)) + self.velocity.size])
-        return SaddleSolver(
-            self, matrix, Solver(Matrix(csr, self._both), fixed, self.parameters), scale
-        )
+        return Solver(Matrix(csr, self._both), fixed, self.parameters), scale
 
 
 class SaddleSolver:
@@ -83,6 +110,11 @@ class SaddleSolver:
     def solve(self, rhs: Block, boundary: Block | None = None) -> Block:
         """Return u, whose fixed rows are ``boundary``, or zero."""
         return np.ascontiguousarray(self._solve(rhs, boundary)[..., : rhs.shape[-1]])
+
+    def roughly(self, rhs: Block) -> Block:
+        """Do as `solve` does, but let an iteration stop at a few digits."""
+        both = np.pad(rhs, ((0, 0), (0, self._of.rows.size)))
+        return self._both.roughly(both)[:, : rhs.shape[1]]
 
     def multiplier(self, rhs: Block, boundary: Block) -> Block:
         """Return the multiplier, with mean zero if the boundary is closed."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import splu
 
 from bspdefd._blocks.native import Block, NativeCsr, Struct, address, routine, scratch
-from bspdefd._errors import SolveError
+from bspdefd._blocks.probes import Singular
 
 _PANEL = 4
 # Pivoting undoes the ordering, so a low threshold is tried first, and kept if it is accurate.
@@ -44,11 +44,23 @@ def _factorise(system: Any) -> Any:
         try:
             factor = splu(system, "NATURAL", threshold, options={"SymmetricMode": True})
         except RuntimeError as error:
-            raise SolveError(f"the matrix of a step is singular ({error})") from error
+            raise Singular from error
         x = factor.solve(rhs)
         if np.abs(system @ x - rhs).max() <= _BACKWARD_ERROR * np.abs(x).max():
             break
     return factor
+
+
+def _is_symmetric(system: Any, width: int) -> bool:
+    """Judge each coupling of two components by its own size, as their units may differ."""
+    largest = np.zeros((2, width, width))
+    largest[0] = np.eye(width)
+    parts = (system, system - system.T)
+    if width == 1:
+        return bool(abs(parts[1]).max() <= 1e-15)
+    for table, part in zip(largest, map(scipy.sparse.coo_array, parts), strict=True):
+        np.maximum.at(table, (part.row % width, part.col % width), np.abs(part.data))
+    return bool((largest[1] <= 4e-15 * largest[0]).all())
 
 
 def _panels(triangle: Any) -> Struct:
@@ -66,7 +78,7 @@ class LaneFactor:
     """SuperLU's factor of a matrix whose ``fixed`` rows and columns are eliminated."""
 
     @PETSc.Log.EventDecorator("bspdefd.factorise")
-    def __init__(self, csr: Any, fixed: NDArray[np.intp]) -> None:
+    def __init__(self, csr: Any, fixed: NDArray[np.intp], width: int = 1) -> None:
         size = csr.shape[0]
         free = np.ones(size)
         free[fixed] = 0.0
@@ -81,7 +93,7 @@ class LaneFactor:
         triangle, upper = factor.L, factor.U
         inverse_diagonal = 1 / upper.diagonal()
         lower = unit_upper = _panels(triangle.T)
-        if (rows != columns).any() or abs(system - system.T).max() > 1e-15:
+        if (rows != columns).any() or not _is_symmetric(system, width):
             unit_upper = _panels(_scaled(upper.tocsr(), inverse_diagonal, np.ones(size)))
         self._flops = 2 * (triangle.nnz + upper.nnz) - 3 * size
         self._factor = Struct(

@@ -2,7 +2,8 @@
 
 The map y -> A^-1 (rhs + weight F(y)) contracts for small steps, so it is iterated on the stored
 factor, with Anderson's acceleration once it proves slow. Members that stall go to Newton's method.
-Each member stops by its own test, so its result does not depend on the others in its block.
+Each member stops by its own test, so its result does not depend on the others in its block. Each
+component is measured by its own size, so that a large one cannot hide a small one.
 """
 
 from __future__ import annotations
@@ -26,6 +27,10 @@ _NEWTON_ITERATIONS = 60
 _LARGEST_EXCURSION = 1e3
 # Numbers in one chunk of members: enough to hide Python, few enough to stay in cache.
 _CHUNK = 2**17
+# A component this much smaller than another may be no more than that one's rounding error.
+_SMALL = 1e-3
+_NEWTON_TOLERANCE = 1e-12
+_TINY = 1e-300
 
 Members = NDArray[np.intp]
 
@@ -58,7 +63,7 @@ def solve_implicit(
     scale: Block,
     tolerance: float,
 ) -> tuple[Block, Block]:
-    """Return y and F(y). Errors are relative to the larger of a member's y and its ``scale``."""
+    """Return y and F(y). Errors are relative to the larger of y and ``scale``, by component."""
     rows = solver.matrix.rows
     y, loads = np.empty(rhs.shape), np.empty(rhs.shape)
     chunk = rows.members_per_chunk(_CHUNK)
@@ -70,13 +75,36 @@ def solve_implicit(
         load_at_start = load(start, members)
         mapped = solver.solve(rhs[part] + weight * load_at_start, boundary[part])
         iteration = _Iteration(solver, weight, load, members, load_at_start, mapped)
-        size = np.maximum(scale[part], rows.largest(start))
+        size = np.maximum(scale[part], rows.largest_of_each(start))
         for member in iteration.run(start, size, tolerance, y, loads):
             one = np.array([member])
             y[one], loads[one] = _newton(
-                solver, rhs[one], weight, load, one, start[one - first], scale[member]
+                solver, rhs[one], weight, load, one, start[one - first], scale[one]
             )
     return y, loads
+
+
+def _rounding(
+    solver: Solver, weight: float, load: Nonlinearity, y: Block, members: Members
+) -> Block:
+    """Return how far the rounding of y can move each component of its image."""
+    rows, nudge = solver.matrix.rows, 1e-8
+    nudged = y * (1 + nudge * np.random.default_rng(rows.start).uniform(-1, 1, rows.size))
+    response = solver.solve(load(nudged, members) - load(y, members))
+    moved = np.nan_to_num(rows.largest_of_each(response), nan=0.0, posinf=0.0)
+    return 2e-15 / nudge * abs(weight) * moved
+
+
+def _has_small_component(sizes: Block) -> NDArray[np.bool_]:
+    return ((sizes > 0) & (sizes < _SMALL * sizes.max(axis=1, keepdims=True))).any(axis=1)
+
+
+def _weights(rows: Rows, sizes: Block) -> Block | float:
+    """Return the factors that bring all components of each member to the size of its largest."""
+    if rows.width == 1:
+        return 1.0
+    largest = sizes.max(axis=1, keepdims=True)
+    return rows.in_each_row(np.divide(largest, sizes, np.ones_like(sizes), where=sizes > _TINY))
 
 
 class _Iteration:
@@ -98,18 +126,28 @@ class _Iteration:
         """Write the members that converge into ``y`` and ``loads``, and return the others."""
         rows = self._solver.matrix.rows
         stalled: list[int] = []
-        anderson = _Anderson(rows, len(scale))
-        last = peak = np.zeros(len(scale))
+        anderson: _Anderson | None = None
+        last, peak, floor = np.zeros((3, *scale.shape))
+        unprobed = np.full(len(scale), rows.width > 1)
         residual = self._image - x
-        change, size = rows.largest(residual), rows.largest(self._image)
+        change, size = rows.largest_of_each(residual), rows.largest_of_each(self._image)
         for count in range(_ITERATIONS):
             size, peak = np.maximum(scale, size), np.maximum(peak, change)
+            if rows.width > 1 and (new := unprobed & _has_small_component(size)).any():
+                floor[new] = _rounding(
+                    self._solver, self._weight, self._load, self._image[new], self._members[new]
+                )
+                unprobed &= ~new
+            size = np.maximum(size, floor / tolerance + _TINY)
+            now, before, worst = (np.array([change, last, peak]) / size).max(axis=2)
             # While it contracts plainly, the error of the image is about the next change.
             contracting = 2 <= count <= _PLAIN_ITERATIONS
-            error = np.fmin(change, 4 * change * (change / last)) if contracting else change
-            lost = ~np.isfinite(change) | (peak > _LARGEST_EXCURSION * size)
-            lost |= (count > 1) & (change > _LARGEST_EXCURSION * last)
-            done = ~lost & (error <= tolerance * size)
+            error = now
+            if contracting:
+                error = (np.fmin(change, 4 * change * (change / last)) / size).max(axis=1)
+            lost = ~np.isfinite(now) | (worst > _LARGEST_EXCURSION)
+            lost |= (count > 1) & (now > _LARGEST_EXCURSION * before)
+            done = ~lost & (error <= tolerance)
             going = ~(done | lost)
             if not going.all():
                 stalled += self._members[lost].tolist()
@@ -119,17 +157,21 @@ class _Iteration:
                     return stalled
                 self._members, self._image = self._members[going], self._image[going]
                 self._load_at_x, residual = self._load_at_x[going], residual[going]
-                scale, change, peak = scale[going], change[going], peak[going]
-                anderson.keep(going)
+                scale, size, floor, change, peak, unprobed = (
+                    each[going] for each in (scale, size, floor, change, peak, unprobed)
+                )
+                if anderson is not None:
+                    anderson.keep(going)
             last = change
             if count < _PLAIN_ITERATIONS - 1:
                 residual, change, size = self._move(self._image)
             else:
+                anderson = anderson or _Anderson(rows, size)
                 x = anderson(self._image, residual)
                 self._image = self._image.copy()  # Anderson keeps the old one
                 size = self._move(x)[2]
                 residual = self._image - x
-                change = rows.largest(residual)
+                change = rows.largest_of_each(residual)
         return stalled + self._members.tolist()
 
     def _move(self, x: Block) -> tuple[Block, Block, Block]:
@@ -145,20 +187,22 @@ class _Iteration:
 class _Anderson:
     """Finds the combination of each member's past images whose combined residual is least."""
 
-    def __init__(self, rows: Rows, members: int) -> None:
-        self._rows = rows
+    def __init__(self, rows: Rows, sizes: Block) -> None:
+        self._rows, self._sizes = rows, sizes
         self._last: tuple[Block, Block] | None = None
         # Differences of successive images and residuals, scaled so that the latter have length 1.
         self._differences: list[tuple[Block, Block]] = []
-        self._gram = np.empty((members, 0, 0))
+        self._gram = np.empty((len(sizes), 0, 0))
 
     def keep(self, going: NDArray[np.bool_]) -> None:
         """Forget the other members."""
         self._last = self._last and (self._last[0][going], self._last[1][going])
         self._differences = [(image[going], step[going]) for image, step in self._differences]
-        self._gram = self._gram[going]
+        self._gram, self._sizes = self._gram[going], self._sizes[going]
 
     def __call__(self, image: Block, residual: Block) -> Block:
+        if self._rows.width > 1:
+            residual = residual * _weights(self._rows, self._sizes)
         last, self._last = self._last, (image, residual)
         if last is None:
             return image
@@ -187,24 +231,26 @@ def _newton(
     load: Nonlinearity,
     member: Members,
     y: Block,
-    scale: float,
+    scale: Block,
 ) -> tuple[Block, Block]:
     """Return y and F(y) for one member, by Newton's method with backtracking from ``y``."""
     rows = solver.matrix.rows
 
-    def residual_at(point: Block) -> tuple[Block, float]:
+    def residual_at(point: Block) -> tuple[Block, Block]:
         residual = rhs + weight * load(point, member) - solver.matrix @ point
         # Measured after a solve, which leaves out the part that a constraint's multiplier balances.
-        change = solver.solve(residual.copy())
-        return residual, float(np.sqrt(rows.dot(change, change)[0]))
+        return residual, solver.solve(residual.copy())
+
+    def norm(change: Block) -> float:
+        return float(np.sqrt(rows.dot(change, change)[0]))
 
     def failed(reason: str) -> MemberFailed:
         return MemberFailed(int(member[0]), reason)
 
     # The nearest point that obeys the constraint, if there is one. Newton's steps then keep it.
     y = solver.solve(solver.matrix @ y, y[:, solver.fixed])
-    residual, norm = residual_at(y)
-    if not np.isfinite(norm):
+    residual, change = residual_at(y)
+    if not np.isfinite(norm(change)):
         raise failed("the driver is NaN or infinite")
     for _ in range(_NEWTON_ITERATIONS):
         jacobian = load.jacobian(y, member)
@@ -216,17 +262,24 @@ def _newton(
             step = solver.for_matrix(solver.matrix.plus(-weight, jacobian)).solve(residual)
         except SolveError as error:
             raise failed(f"the nonlinear solve failed, as {error}") from error
-        length, size = rows.largest(step)[0], max(scale, rows.largest(y)[0])
-        if length <= 1e-12 * size:
+        length, size = rows.largest_of_each(step), np.maximum(scale, rows.largest_of_each(y))
+        if _has_small_component(np.maximum(size, length))[0]:
+            size = np.maximum(size, _rounding(solver, weight, load, y, member) / _NEWTON_TOLERANCE)
+        if (length <= _NEWTON_TOLERANCE * size).all():
             return y + step, load(y + step, member)
+        weights = _weights(rows, np.maximum(size, length))
+        before = norm(weights * change)
         for fraction in 0.5 ** np.arange(30):
-            residual, trial_norm = residual_at(y + fraction * step)
-            if trial_norm < (1 - 1e-4 * fraction) * norm:
+            residual, change = residual_at(y + fraction * step)
+            if norm(weights * change) < (1 - 1e-4 * fraction) * before:
                 break
-            if length <= 1e-8 * size + 1e-15:
+            if (length <= 1e-8 * size).all():
                 # What is left is rounding error.
                 return y, load(y, member)
         else:
+            # So it is where y is near 0, and the driver a difference of terms of size 1.
+            if (length <= 1e-8 * size + 1e-15).all():
+                return y, load(y, member)
             break
-        y, norm = y + fraction * step, trial_norm
+        y = y + fraction * step
     raise failed("the nonlinear solve did not converge")

@@ -11,11 +11,14 @@ import numpy as np
 from bspdefd._blocks.evaluate import Interpolant, terminals
 from bspdefd._blocks.matrix import LiveMatrix, Matrix
 from bspdefd._blocks.native import Block
+from bspdefd._blocks.probes import WORST_CONDITION, Singular, diagonal_sizes, require_regular
 from bspdefd._blocks.rows import Rows
 from bspdefd._blocks.solver import ComplexSolver, Solver
 from bspdefd._blocks.spectrum import eigenvalue_range, is_symmetric
 from bspdefd._errors import ProblemError, SolveError
 from bspdefd._forms.spatial import SpatialForms
+
+_LOST_ADVICE = "Use a shorter T, larger cells, or less contrast in the coefficients."
 
 
 class LinearPart:
@@ -68,29 +71,70 @@ class LinearPart:
         if key not in self._solvers:
             while len(self._solvers) >= self.solvers_kept:
                 del self._solvers[next(iter(self._solvers))]
-            real = self.mass.plus(weight.real, stiffness)
-            real = real if plus is None else real.plus(*plus)
-            if not real.finite:
-                raise SolveError(f"the driver is NaN or infinite at t = {t:g}, for every w")
-            imaginary = Matrix(weight.imag * stiffness.csr, self.rows) if weight.imag else None
-            self._solvers[key] = (
-                ComplexSolver(self.mass_solver, real, imaginary)
-                if imaginary
-                else self._make_solver(real)
-            )
+            try:
+                self._solvers[key] = self._new_solver(weight, stiffness, plus, t)
+            except Singular:
+                terms = "operator" if plus is None else "operator or the driver"
+                raise SolveError(
+                    f"the matrix of the step at t = {t:g} is singular to rounding. If the {terms} "
+                    "makes the solution grow, the step has hit its rate of growth: take many more "
+                    f"steps. If not, the mass matrix is lost beside the operator. {_LOST_ADVICE}"
+                ) from None
         return self._solvers[key]
+
+    def _new_solver(
+        self, weight: complex, stiffness: Matrix, plus: tuple[float, Matrix] | None, t: float
+    ) -> Any:
+        base = self.mass if plus is None else self.mass.plus(*plus)
+        if not base.finite:
+            raise SolveError(f"the driver is NaN or infinite at t = {t:g}, for every w")
+        if weight.imag:
+            solver = ComplexSolver(self.mass_solver, base, weight, stiffness)
+        else:
+            real = self.mass.plus(weight.real, stiffness)
+            solver = self._make_solver(real if plus is None else real.plus(*plus))
+        terms = [(1.0, self.mass), (weight, stiffness), *([plus] if plus else [])]
+        require_regular(solver.roughly, self.rows, diagonal_sizes(*terms))
+        return solver
+
+    def require_resolved(self, span: float, t: float) -> None:
+        """Raise if the rounding of K(t) swamps a mode that lasts for the ``span`` of the run.
+
+        The errors of the steps add up in such a mode, so shorter steps are no cure: what counts is
+        whether M + span K is singular to rounding.
+        """
+        stiffness = self.stiffness(t)
+        sizes = diagonal_sizes((1.0, self.mass), (span, stiffness))
+        stiffest = self.rows.largest((sizes / diagonal_sizes((1.0, self.mass)))[None])[0]
+        if stiffest < WORST_CONDITION / 100:
+            return
+        try:
+            solver = self.mass_solver.for_matrix(self.mass.plus(span, stiffness))
+            require_regular(solver.roughly, self.rows, sizes)
+        except Singular:
+            raise SolveError(
+                f"the steps of this run are singular to rounding: T is {stiffest:.0e} times the "
+                "time scale of the fastest cell, so rounding errors swamp a slow mode, such as the "
+                f"mean of an insulated body. More steps do not help. {_LOST_ADVICE} The ratio "
+                f"should be below {WORST_CONDITION / 100:.0e}."
+            ) from None
 
     def is_symmetric(self, t: float) -> bool:
         """Return whether K(t) is symmetric in the free rows."""
         return is_symmetric(self.stiffness(t), self.mass_solver)
 
+    def parts(self, t: float) -> tuple[Matrix, Matrix | None]:
+        """Return the symmetric part of K(t), and the skew part if it has one."""
+        matrix = self.stiffness(t)
+        if self.is_symmetric(t):
+            return matrix, None
+        form = self._forms.operator
+        symmetric = Matrix.assemble(0.5 * (form + fd.adjoint(form)), self.rows)
+        return symmetric, matrix.plus(-1.0, symmetric)
+
     def eigenvalue_range(self, t: float) -> tuple[float, float]:
         """Return about the least, and a bound on the greatest, λ of the symmetric part of K(t)."""
-        matrix = self.stiffness(t)
-        if not self.is_symmetric(t):
-            form = self._forms.operator
-            matrix = Matrix.assemble(0.5 * (form + fd.adjoint(form)), self.rows)
-        return eigenvalue_range(matrix, self.mass_solver)
+        return eigenvalue_range(self.parts(t)[0], self.mass_solver)
 
     def boundary_values(
         self, name: str, values: Sequence[Any], placeholders: Sequence[Any], fast: bool

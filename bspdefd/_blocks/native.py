@@ -60,7 +60,8 @@ _ROUTINES = {
     "make_panels": ("factor.c", 1, 5),
     "combine": ("algebra.c", 4, 3),
     "largest": ("algebra.c", 2, 2),
-    "correct": ("algebra.c", 2, 4),
+    "largest_of_each": ("algebra.c", 3, 2),
+    "correct": ("algebra.c", 3, 4),
     "clenshaw": ("algebra.c", 4, 5),
     "normals": ("random.c", 6, 3),
 }

@@ -134,11 +134,25 @@ class Rows:
         routine("largest")(len(block), math.prod(block.shape[1:]), address(block), address(bits))
         return self._largest_of_ranks(bits)
 
+    def largest_of_each(self, block: Block) -> Block:
+        """Return the `largest` of each of the ``width`` components, along a second axis."""
+        block = np.ascontiguousarray(block)
+        bits = np.empty((len(block), self.width), dtype=np.int64)
+        routine("largest_of_each")(
+            len(block), math.prod(block.shape[1:]), self.width, address(block), address(bits)
+        )
+        return self._largest_of_ranks(bits)
+
+    def in_each_row(self, values: Block) -> Block:
+        """Return the block whose rows have the ``values`` of their components."""
+        return np.tile(values, self.size // self.width)
+
     def correct(self, image: Block, weight: float, step: Block) -> Block:
-        """Scale ``step`` and add it to ``image``, in place; return the `largest` of both."""
+        """Scale ``step`` and add it to ``image``, in place; return `largest_of_each` of both."""
         assert image.flags.c_contiguous and step.flags.c_contiguous and image.shape == step.shape
-        bits, weights = np.empty((2, len(image)), dtype=np.int64), np.array([weight], dtype=float)
-        routine("correct")(*image.shape, *map(address, (weights, step, image, bits)))
+        bits = np.empty((2, len(image), self.width), dtype=np.int64)
+        weights = np.array([weight], dtype=float)
+        routine("correct")(*image.shape, self.width, *map(address, (weights, step, image, bits)))
         return self._largest_of_ranks(bits)
 
     def _largest_of_ranks(self, bits: NDArray[np.int64]) -> Block:

@@ -1,16 +1,18 @@
-"""Fitting a scheme to a forward problem: the stage count, the step limit, and the sector angle."""
+"""Fitting a scheme to a forward problem: the stage count, the recipe, and the steps it can bear."""
 
 from __future__ import annotations
 
 import bisect
 import math
-from typing import Any
+import warnings
 
-import sympy as sp
+import numpy as np
 
-from bspdefd._blocks.limits import Spectrum, past_the_limit
-from bspdefd._errors import SchemeError
-from bspdefd._generate.rational import recipe
+from bspdefd._blocks.limits import Spectrum, Steps, past_the_limit, would_do
+from bspdefd._blocks.region import Complexes, Reals, Region, is_stable, root_growth
+from bspdefd._errors import SchemeError, StabilityWarning
+from bspdefd._generate.rational import WORST_ACCURACY, Functions
+from bspdefd._generate.resolvents import Recipe
 from bspdefd._numbers import TimeGrid
 from bspdefd._symbolic.evaluation import Undecided
 from bspdefd._symbolic.multistep import MultistepReport
@@ -18,25 +20,78 @@ from bspdefd._symbolic.stability import MOST_STAGES, StabilityScheme
 from bspdefd._symbolic.stage import Stage
 
 _UNSAFE = "Pass unsafe=True to run it anyway."
+_A_STABLE = "A rational A-stable scheme with L = oo, such as implicit Euler, has no such limit."
 
 
-def _require_symmetric(scheme: Any, spectrum: Spectrum, time: TimeGrid, indices: range) -> None:
-    for n in indices:
-        t = time.times[n + 1]
-        least, largest = spectrum.range(t)
-        fault = None if spectrum.is_symmetric(t) else "is not symmetric"
-        if fault is None and least < -1e-10 * largest:
-            fault = f"has a negative eigenvalue, {least:.4g} or below"
-        if fault:
+def _outside(spectrum: Spectrum, time: TimeGrid, where: str) -> str:
+    symmetric = all(spectrum.is_symmetric(t) for t in time.times[1:])
+    return (
+        f"the operator {'has a negative eigenvalue' if symmetric else 'is not symmetric'}, and the "
+        f"step dt = {time.largest:.4g} takes its numerical range outside {where}."
+    )
+
+
+class _Member:
+    """A `StabilityScheme` at one stage count, and the operators that it can bear."""
+
+    def __init__(
+        self, scheme: StabilityScheme, count: int, spectrum: Spectrum, span: float, unsafe: bool
+    ) -> None:
+        self._spectrum, self._span, self._unsafe = spectrum, span, unsafe
+        try:
+            self.stage: Stage = scheme._stage(count)
+            A, B = self.stage.functions
+            self.exact = Functions(A, B, self.stage.length)
+        except (Undecided, ZeroDivisionError) as reason:
             raise SchemeError(
-                f"{scheme} needs a symmetric non-negative operator, and this one {fault}. Move "
-                "that "
-                f"part to the drift, or use an A-stable scheme such as implicit Euler. {_UNSAFE}"
-            )
+                f"{scheme} cannot be applied: {reason or 'it is not defined'}"
+            ) from None
+        self.reach = math.inf if unsafe else scheme._length(count)
+        self._polynomial = A.is_rational and not self.exact.poles
+        self._stable = unsafe or (not self._polynomial and self.stage.is_a_stable)
+
+    @property
+    def takes_any_operator(self) -> bool:
+        """Whether, within its reach, nothing needs to be known about the operator."""
+        return self._stable and (self._polynomial or self.exact.holds_everywhere)
+
+    def within_reach(self, steps: Steps) -> bool:
+        """Return whether dt λ_max <= L, for the symmetric part."""
+        return self.reach == math.inf or all(
+            dt * self._spectrum.range(t)[1] <= self.reach for t, dt in steps
+        )
+
+    def is_stable(self, region: Region, count: float) -> bool:
+        """Return whether ``count`` steps are stable for all z in the region."""
+        exact = self.exact
+        return self._stable or (
+            not region.contains(np.array(exact.poles, dtype=complex)).any()
+            and is_stable(region, exact.amplification, count, exact.degree)
+        )
+
+    def recipe(self, steps: Steps, count: float, running: Recipe | None = None) -> Recipe | None:
+        """Return a recipe that is stable and accurate for these steps: the ``running`` one if any."""
+        exact, spectrum = self.exact, self._spectrum
+        if not self.within_reach(steps):
+            return None
+        if self.takes_any_operator:
+            return exact.on_axis
+        if running is None or running.resolvents == exact.on_axis.resolvents:
+            # Growth too slow to show at a glance harms only a recipe that fails off the axis.
+            span = None if self._polynomial or exact.holds_everywhere else self._span
+            if all(spectrum.is_plain(t, span) for t, _ in steps):
+                return running or exact.on_axis
+        for region in spectrum.regions(steps, self._span):
+            if self.is_stable(region, count):
+                edge = region.edge(100 + 2 * exact.degree + int(4 * min(region.height, 200)))
+                found = exact.within(edge) if running is None else exact.held(running, edge)
+                if found.accuracy <= WORST_ACCURACY:
+                    return found
+        return None
 
 
 class StageGuard:
-    """Chooses the ``stage`` of a `StabilityScheme` for the steps, and holds them to it."""
+    """Chooses the ``stage`` and the ``recipe`` of a `StabilityScheme`, and holds steps to them."""
 
     def __init__(
         self,
@@ -49,53 +104,101 @@ class StageGuard:
         self._scheme, self._spectrum, self._time, self._unsafe = scheme, spectrum, time, unsafe
         if stages is not None and not scheme._is_family:
             raise SchemeError(f"stages={stages} was given, but {scheme} does not depend on s")
-        try:
-            self.stage: Stage = scheme._stage(stages or self._fewest())
-            self.functions, self.length = self.stage.functions, self.stage.length
-        except (Undecided, ZeroDivisionError) as reason:
-            raise SchemeError(
-                f"{scheme} cannot be applied: {reason or 'it is not defined'}"
-            ) from None
-        self._reach = scheme._length(self.stage.count)
-        if not unsafe and (failed := [c for c in self.stage.conditions if not c.holds]):
-            raise SchemeError(f"with {self.stage.count} stages, {failed[0]}. {_UNSAFE}")
-        self.check(range(len(time.steps)))
-        self.recipe = recipe(self.functions[0], self.functions[1], self.length)
+        self._stages, self._count = stages, time.times[-1] / time.largest
+        self._members: dict[int, _Member] = {}
+        indices = range(len(time.steps))
+        steps = spectrum.distinct(time, indices)
+        counts = self._counts(steps)
+        if not counts:
+            limit, n = scheme._length(MOST_STAGES), spectrum.stiffest(time, indices)[1]
+            shown = f"{limit:.6g} (at the limit of {MOST_STAGES} stages)"
+            raise past_the_limit(scheme, shown, limit, spectrum, time, n, False)
+        self._member = self._member_of(counts[0])
+        self._require_verified()
+        if not unsafe:
+            spectrum.require_resolved(time)
+        self._passed: set[tuple[bytes, float]] = set()
+        self._watching = True
+        if chosen := self._choose(steps, self._count):
+            self._member, self.recipe = chosen
+            self._require_verified()
+        else:
+            self._refuse(indices)
+            self.recipe = self._member.exact.on_axis
+        self.stage = self._member.stage
+        self.functions, self.length = self.stage.functions, self.stage.length
+        self._watching &= not (self._member.takes_any_operator and self._member.reach == math.inf)
+        self._passed.update((spectrum.key(t), dt) for t, dt in steps if self._watching)
 
-    def _fewest(self) -> int:
-        scheme, time = self._scheme, self._time
-        count = scheme.min_stages
-        if not scheme._is_family or scheme._length(count) == math.inf:
-            return count
-        needed, n = self._spectrum.stiffest(time, range(len(time.steps)))
-        least = count
-        while scheme._length(count) < needed:
-            if count == MOST_STAGES:
-                limit = scheme._length(count)
-                raise past_the_limit(
-                    scheme,
-                    f"{limit:.6g} (at the limit of {count} stages)",
-                    limit,
-                    self._spectrum,
-                    time,
-                    n,
-                    False,
-                )
-            least, count = count, min(2 * count, MOST_STAGES)
-        return least + bisect.bisect_left(range(least, count), needed, key=scheme._length)
+    def _require_verified(self) -> None:
+        stage = self._member.stage
+        if not self._unsafe and (failed := [c for c in stage.conditions if not c.holds]):
+            raise SchemeError(f"with {stage.count} stages, {failed[0]}. {_UNSAFE}")
+
+    def _member_of(self, count: int) -> _Member:
+        if count not in self._members:
+            span = float(self._time.times[-1])
+            self._members[count] = _Member(self._scheme, count, self._spectrum, span, self._unsafe)
+        return self._members[count]
+
+    def _counts(self, steps: Steps) -> list[int]:
+        """Return the stage counts to try: the fewest that reach, and some that give more width."""
+        scheme = self._scheme
+        least = count = self._stages or scheme.min_stages
+        try:
+            if self._stages or not scheme._is_family or scheme._length(count) == math.inf:
+                return [count]
+            needed = max(dt * self._spectrum.range(t)[1] for t, dt in steps)
+            while scheme._length(count) < needed:
+                if count == MOST_STAGES:
+                    return []
+                least, count = count, min(2 * count, MOST_STAGES)
+            count = least + bisect.bisect_left(range(least, count), needed, key=scheme._length)
+        except (Undecided, ZeroDivisionError):
+            return [count]  # making that member says why
+        return sorted({min(n, MOST_STAGES) for n in (count, count + 1, count + 2 + count // 4)})
+
+    def _choose(self, steps: Steps, count: float) -> tuple[_Member, Recipe] | None:
+        for member in map(self._member_of, self._counts(steps)):
+            if found := member.recipe(steps, count):
+                return member, found
+        return None
+
+    def _refuse(self, indices: range) -> None:
+        """Raise, with the steps that would do; under ``unsafe``, warn."""
+        scheme, member, spectrum, time = self._scheme, self._member, self._spectrum, self._time
+        steps = spectrum.distinct(time, indices)
+        stages = f" with {member.stage.count} stages" * scheme._is_family
+        if not member.within_reach(steps) and (
+            member.takes_any_operator or all(spectrum.is_plain(t) for t, _ in steps)
+        ):
+            shown, n = f"L = {member.reach:.6g}{stages}", spectrum.stiffest(time, indices)[1]
+            raise past_the_limit(scheme, shown, member.reach, spectrum, time, n)
+        *_, region = spectrum.regions(steps, float(time.times[-1]))
+        stable = member.within_reach(steps) and member.is_stable(region, self._count)
+        where = f"the stability region of {scheme}{stages}"
+        if stable:
+            where = f"where the generated step computes {scheme} to {WORST_ACCURACY:g}"
+        count = spectrum.enough_steps(time, lambda *trial: self._choose(*trial) is not None)
+        advice = would_do(time, count)
+        if self._passed and stable:
+            advice = "It has changed since the loop was compiled: compile it again."
+        message = f"{_outside(spectrum, time, where)} {advice} {_A_STABLE}"
+        if not self._unsafe:
+            raise SchemeError(message if stable else f"{message} {_UNSAFE}")
+        self._watching = False
+        warnings.warn(message, StabilityWarning, stacklevel=2)
 
     def check(self, indices: range) -> None:
-        """Raise if one of these steps is outside what was verified."""
-        if self._unsafe or (self.length == sp.oo and self.stage.is_a_stable):
+        """Raise if one of these steps is outside what was verified, or what the recipe computes."""
+        if not self._watching:
             return
-        _require_symmetric(self._scheme, self._spectrum, self._time, indices)
-        needed, n = self._spectrum.stiffest(self._time, indices)
-        length = self._reach
-        if needed > length:
-            stages = f" with {self.stage.count} stages" * self._scheme._is_family
-            raise past_the_limit(
-                self._scheme, f"L = {length:.6g}{stages}", length, self._spectrum, self._time, n
-            )
+        spectrum = self._spectrum
+        steps = spectrum.distinct(self._time, indices)
+        steps = [(t, dt) for t, dt in steps if (spectrum.key(t), dt) not in self._passed]
+        if steps and self._member.recipe(steps, self._count, self.recipe) is None:
+            self._refuse(indices)
+        self._passed.update((spectrum.key(t), dt) for t, dt in steps)
 
 
 class SectorGuard:
@@ -113,25 +216,50 @@ class SectorGuard:
         time: TimeGrid,
         unsafe: bool,
     ) -> None:
-        self._report, self._spectrum, self._time = report, spectrum, time
+        self._report, self._alpha, self._spectrum, self._time = report, alpha, spectrum, time
         self._argument = 0.0 if unsafe else alpha * (180 - (report.sector_angle or 0.0))
         if self._argument >= 180 and alpha < 1:
             raise SchemeError(
                 f"the sector angle of {report.scheme} is {report.sector_angle:.2f} degrees, and "
-                "alpha = "
-                f"{alpha:g} needs one above 180 - 180/alpha = {180 - 180 / alpha:.2f}. {_UNSAFE}"
+                f"alpha = {alpha:g} needs one above 180 - 180/alpha = {180 - 180 / alpha:.2f}. "
+                f"BDF1 to BDF6 have that. {_UNSAFE}"
             )
+        self._limit = float(report.step_limit) if self._argument >= 180 else math.inf
+        self._passed: set[tuple[bytes, float]] = set()
+        if not unsafe:
+            spectrum.require_resolved(time, alpha)
         self.check(range(len(time.steps)))
 
     def check(self, indices: range) -> None:
         """Raise if one of these steps is outside what was verified."""
         if self._argument <= 90:
             return
-        report = self._report
-        _require_symmetric(report.scheme, self._spectrum, self._time, indices)
-        needed, n = self._spectrum.stiffest(self._time, indices)
-        if self._argument >= 180 and needed > report.step_limit:
-            limit = float(report.step_limit)
-            raise past_the_limit(
-                report.scheme, f"{limit:.6g}", limit, self._spectrum, self._time, n
+        scheme, spectrum, time = self._report.scheme, self._spectrum, self._time
+        steps = spectrum.distinct(time, indices, self._alpha)
+        steps = [(t, dt) for t, dt in steps if (spectrum.key(t), dt) not in self._passed]
+        if steps and not self._works(steps, len(time.steps)):
+            if all(spectrum.is_plain(t) for t, _ in steps):
+                n = spectrum.stiffest(time, indices)[1]
+                raise past_the_limit(scheme, f"{self._limit:.6g}", self._limit, spectrum, time, n)
+            raise SchemeError(
+                f"{_outside(spectrum, time, f'the stability region of {scheme}')} "
+                f"{would_do(time, spectrum.enough_steps(time, self._works, self._alpha))} "
+                f"An A-stable scheme, such as BDF2, has no such limit. {_UNSAFE}"
             )
+        self._passed.update((spectrum.key(t), dt) for t, dt in steps)
+
+    def _works(self, steps: Steps, count: int) -> bool:
+        spectrum = self._spectrum
+        if any(dt * spectrum.range(t)[1] > self._limit for t, dt in steps):
+            return False
+        regions = spectrum.regions(steps, float(self._time.times[-1]) ** self._alpha)
+        return all(spectrum.is_plain(t) for t, _ in steps) or any(
+            is_stable(region, self._amplification, count, alpha=self._alpha) for region in regions
+        )
+
+    def _amplification(self, z: Complexes) -> Reals:
+        """Return the largest 1/|ζ| for which δ(ζ)^alpha = z, or 0 if δ never has that argument."""
+        delta = np.tile(np.array(self._report.scheme.coefficients, dtype=complex), (len(z), 1))
+        reached = np.degrees(abs(np.angle(z))) <= self._argument
+        delta[reached, 0] -= z[reached] ** (1 / self._alpha)
+        return root_growth(delta) * reached

@@ -10,7 +10,7 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
-from bspdefd._generate.rational import Recipe, Resolvent
+from bspdefd._generate.resolvents import Recipe, Resolvent
 from bspdefd._generate.source import execute, function
 from bspdefd._symbolic.multistep import MultistepScheme
 from bspdefd._symbolic.quadrature import extrapolation_weights, sampling_weights
@@ -47,44 +47,39 @@ def _combination(terms: Iterable[tuple[complex, str]]) -> str:
 
 
 def _resolvent(stage: Resolvent, first: bool, absent: set[str]) -> list[str]:
-    carried = [] if first or stage.carry is None else [(stage.carry, "(M @ v)")]
+    carried = (-stage.carry, "dt * (K @ v)") if stage.stiff else (stage.carry, "(M @ v)")
     inputs = zip(stage.weights, ("Mu", "b", "r"), strict=True)
-    terms = [*carried, *((c, name) for c, name in inputs if name not in absent)]
+    terms = [carried] * (not first) + [(c, name) for c, name in inputs if name not in absent]
     # The first term must have a member for each sample, which r has not.
     rhs = _combination(terms) if any(c and name != "r" for c, name in terms) else ""
     rhs = rhs or " + ".join(filter(None, ["0 * Mu", _combination(terms)]))
     solved = f"op.solver(t_next, {_literal(1 / stage.pole)} * dt).solve(rhs)"
-    operator = "+=" if stage.carry is None and not first else "="
-    return [f"rhs = {rhs}", f"v {operator} {solved}{'.real' if stage.pole.imag else ''}"]
+    solved += ".real" * bool(stage.pole.imag)
+    keep = 0.0 if first else stage.keep
+    update = "v +=" if keep == 1 else f"v = {keep!r} * v +" if keep else "v ="
+    return [f"rhs = {rhs}", f"{update} {solved}"]
 
 
-def stability_program(recipe: Recipe, stages: int | None, absent: set[str]) -> ForwardProgram:
-    """Return the step u' = A u + B M^-1 b + C M^-1 r, where C = (A - 1)/z.
+def _resolvents(recipe: Recipe, started: bool, absent: set[str]) -> list[str]:
+    if not recipe.resolvents:
+        return []
+    lines = ["", "# One stored factorisation of M + dt K / pole for each pole", "M = op.mass()"]
+    lines += ["K = op.operator(t_next)"] * any(stage.stiff for stage in recipe.resolvents)
+    lines.append("Mu = M @ u")
+    for i, stage in enumerate(recipe.resolvents):
+        lines += _resolvent(stage, i == 0 and not started, absent)
+    return lines
 
-    b is the load of the drift and the noise, and r that of the boundary data; either may be
-    ``absent``. With C, and not B, a steady state that the boundary data hold stays exact.
-    """
-    lines = ['u = state["u"]']
-    if "b" not in absent:
-        lines.append("b = op.load(t, u, dt, dW)  # dt F(u) + g(u) dW")
-    if "r" not in absent:
-        lines += ["r = op.boundary_load(t_next, dt, u)", "u = op.without_boundary(u)"]
-    if recipe.resolvents:
-        lines += [
-            "",
-            "# One stored factorisation of M + dt K / pole for each pole",
-            "M = op.mass()",
-        ]
-        lines.append("Mu = M @ u")
-        for i, stage in enumerate(recipe.resolvents):
-            lines += _resolvent(stage, i == 0, absent)
 
+def _series(recipe: Recipe, started: bool, absent: set[str]) -> tuple[list[str], list[str]]:
+    """Return the constants of the Chebyshev series, and the lines that add them to v."""
     inputs = {"A": "u", "B": "op.solve_mass(b)", "C": "op.solve_mass(r)"}
     series = {
         name: coefficients
         for name, load, coefficients in zip("ABC", "ubr", recipe.series, strict=True)
         if load not in absent and any(coefficients)
     }
+    lines = []
     constants = [_table(name, c) for name, c in series.items() if len(c) > 1]
     if constants:
         constants = ["# Chebyshev coefficients on [-L, 0]", f"L = {recipe.length!r}", *constants]
@@ -99,17 +94,37 @@ def stability_program(recipe: Recipe, stages: int | None, absent: set[str]) -> F
             f"{series[name][0]!r} * {inputs[name]}" for name in names if len(series[name]) == 1
         ]
         for term in terms:
-            started = any(line.startswith("v = ") for line in lines)
             lines.append(f"v += {term}" if started else f"v = {term}")
-    if not any(line.startswith("v = ") for line in lines):
+            started = True
+    return constants, lines
+
+
+def stability_program(recipe: Recipe, stages: int | None, absent: set[str]) -> ForwardProgram:
+    """Return the step u' = A u + B M^-1 b + C M^-1 r, where C = (A - 1)/z.
+
+    b is the load of the drift and the noise, and r that of the boundary data; either may be
+    ``absent``. With C, and not B, a steady state that the boundary data hold stays exact.
+    """
+    lines = ['u = state["u"]']
+    if "b" not in absent:
+        lines.append("b = op.load(t, u, dt, dW)  # dt F(u) + g(u) dW")
+    if "r" not in absent:
+        lines += ["r = op.boundary_load(t_next, dt, u)", "u = op.without_boundary(u)"]
+    if recipe.series_first:
+        constants, series = _series(recipe, False, absent)
+        lines += [*series, *_resolvents(recipe, bool(series), absent)]
+    else:
+        constants, series = _series(recipe, bool(recipe.resolvents), absent)
+        lines += [*_resolvents(recipe, False, absent), *series]
+    if not (series or recipe.resolvents):
         lines.append("v = 0 * u")
     lines.append(
         "return dict(u=v)" if "r" in absent else "return dict(u=op.with_boundary(v, t_next))"
     )
 
     summary = "Take step n" + (f", with {stages} stages." if stages else ".")
-    if recipe.accuracy is not None:
-        summary += f" A and B are approximated, to {recipe.accuracy:.0e} at the points sampled."
+    summary += f" The error in A and B is {max(recipe.accuracy, 1e-16):.1e}, sampled on "
+    summary += "the real axis and off it." if recipe.off_axis else "[-L, 0]."
     return ForwardProgram(constants, ["return dict(u=u)"], summary, lines)
 
 

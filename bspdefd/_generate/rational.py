@@ -1,128 +1,193 @@
-"""Stability functions in the form in which they are applied: resolvents, and a Chebyshev series."""
+"""Stability functions in the form in which they are applied, held to what was declared."""
 
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.fft
 import sympy as sp
-from flint import acb, acb_poly, arb, ctx
+from flint import acb, arb, ctx
 from numpy.typing import NDArray
 
 from bspdefd._errors import SchemeError
+from bspdefd._generate.cascade import Cascades, fitted_chain
+from bspdefd._generate.resolvents import Complexes, Reals, Recipe, Resolvent, axis
 from bspdefd._symbolic.ratio import Ratio
 
-Reals = NDArray[np.float64]
 WORST_ACCURACY = 1e-10
-
-
-@dataclass(frozen=True)
-class Resolvent:
-    """The stage ``v <- Re[(carry v + sum_i weights[i] x_i) / (1 - z / pole)]``.
-
-    If ``carry`` is None, the result is added to v instead.
-    """
-
-    pole: complex
-    weights: tuple[complex, ...]
-    carry: complex | None
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How to compute A x_0 + B x_1 + C x_2, where C = (A - A(0)) / z.
-
-    From v = 0 come the ``resolvents``; then each input's Chebyshev ``series`` on [-length, 0] is
-    added. ``accuracy`` is None if that is an identity, else the largest error found by sampling.
-    """
-
-    resolvents: tuple[Resolvent, ...]
-    series: tuple[tuple[float, ...], ...]
-    length: float
-    accuracy: float | None = None
 
 
 def recipe(A: Ratio, B: Ratio, length: sp.Expr) -> Recipe:
     """Return the recipe for two stability functions on [-length, 0]."""
-    if A.near_zero() is None or B.near_zero() is None:
-        raise SchemeError("this scheme has a pole at z = 0, so it cannot be applied")
-    if A.is_rational:
-        return _exact(A, B, 2.0 if length == sp.oo else float(length))
-    return _approximate(A, B, float(length))
+    return Functions(A, B, length).on_axis
 
 
-def _exact(A: Ratio, B: Ratio, length: float) -> Recipe:
-    """Divide out one pole after another. Unlike partial fractions, this suits close poles too."""
-    like = A.denominator.like
-    denominator = A.denominator * B.denominator // A.denominator.gcd(B.denominator)
-    a, b = (f.numerator * (denominator // f.denominator) for f in (A, B))
-    c = (a - denominator * like([a.taylor(0) / denominator.taylor(0)])) // like([0, 1])
-    with ctx.workprec(max(a.precision, b.precision, denominator.precision) + 128):
-        numerators = [acb_poly(p.balls()) * (1 / denominator.balls()[0]) for p in (a, b, c)]
-        resolvents = []
-        for pole, count in denominator.roots():
-            if pole.imag < 0:
-                continue
-            factor, carry = acb_poly([1, -1 / pole]), acb(1)
-            if pole.imag != 0:
-                # A conjugate pair costs one complex solve.
-                factor *= acb_poly([1, -1 / pole.conjugate()])
-                carry = 2 / (1 - pole / pole.conjugate())
-            for _ in range(count):
-                weights = tuple(complex(carry * numerator(pole)) for numerator in numerators)
-                resolvents.append(Resolvent(complex(pole), weights, complex(carry)))
-                numerators = [numerator // factor for numerator in numerators]
-        series = tuple(_chebyshev_series(numerator, length) for numerator in numerators)
-    return Recipe(tuple(resolvents), series, length)
+class Functions:
+    """The exact A and B of a scheme that was verified on [-length, 0], and recipes for them."""
+
+    def __init__(self, A: Ratio, B: Ratio, length: sp.Expr) -> None:
+        near_zero = A.near_zero()
+        if near_zero is None or B.near_zero() is None:
+            raise SchemeError("this scheme has a pole at z = 0, so it cannot be applied")
+        self._A, self._B, self._length = A, B, float(length)
+        self._at_zero = float(near_zero[0])
+        parts = (A.numerator, A.denominator, B.numerator, B.denominator)
+        self.degree: int = max(part.degree for part in parts) if A.is_rational else 0
+
+    @cached_property
+    def poles(self) -> list[complex]:
+        """The poles of A and B, if they are rational."""
+        with ctx.workprec(self._bits):
+            parts = (self._A.denominator, self._B.denominator) if self._A.is_rational else ()
+            return [complex(root) for part in parts for root, _ in part.roots()]
+
+    def values(self, z: Complexes) -> Complexes:
+        """Return A, B and C = (A - A(0))/z, rounded from ball arithmetic. No z may be 0."""
+        with ctx.workprec(self._bits):
+            A, B = self._balls
+            points = [acb(x) if x.imag else arb(x.real) for x in map(complex, z)]
+            rows = [(a := A(x), B(x), (a - self._at_zero) / x) for x in points]
+            return np.array([list(map(complex, row)) for row in rows]).T
+
+    def amplification(self, z: Complexes) -> Reals:
+        """Return |A|."""
+        with ctx.workprec(self._bits):
+            return np.array([float(abs(self._balls[0](acb(complex(x))))) for x in z])
+
+    @property
+    def _bits(self) -> int:
+        return max(self._A.precision, self._B.precision) if self._A.is_rational else 512
+
+    @cached_property
+    def _balls(self) -> tuple[Any, Any]:
+        with ctx.workprec(self._bits):
+            return self._A.balls(), self._B.balls()
+
+    @cached_property
+    def _axis(self) -> tuple[Complexes, Complexes]:
+        points = axis(self._length, 150) if self._A.is_rational else _fitting_points(self._length)
+        values = self.values(points.astype(complex))
+        # A scheme that is run although it was refuted may overflow, or have a pole, on the axis.
+        defined = (np.abs(values) < 1e100).all(axis=0)
+        return points[defined].astype(complex), values[:, defined]
+
+    @cached_property
+    def on_axis(self) -> Recipe:
+        """The recipe for eigenvalues in [-length, 0]."""
+        best = self._best(*self._axis)
+        if best.accuracy > WORST_ACCURACY:
+            found = f": the best recipe is off by {best.accuracy:.0e}" * (best.accuracy < np.inf)
+            raise SchemeError(
+                f"A and B cannot be applied to {WORST_ACCURACY:g} on [-L, 0]{found}. Declare a "
+                "smaller L, or a scheme of lower degree, such as one of its substeps"
+            )
+        return best
+
+    def held(self, applied: Recipe, z: Complexes) -> Recipe:
+        """Return ``applied``, with an accuracy that covers these points too."""
+        error = max(applied.accuracy, applied.error(z, self.values(z)))
+        return replace(applied, accuracy=error, off_axis=True)
+
+    def within(self, edge: Complexes) -> Recipe:
+        """Return the best recipe for the convex region of which ``edge`` samples the upper half.
+
+        Its accuracy may be poor.
+        """
+        best = self.held(self.on_axis, edge)
+        if best.accuracy <= WORST_ACCURACY / 100:
+            return best
+        values, (points, exact) = self.values(edge), self._axis
+        if not (np.abs(values) < 1e100).all():
+            return best
+        # A fit serves best if it need not reach beyond the region.
+        used = (points.real >= edge.real.min()) | self._A.is_rational
+        other = self._best(np.append(points[used], edge), np.hstack([exact[:, used], values]))
+        return min(best, replace(other, off_axis=True), key=lambda each: each.accuracy)
+
+    @cached_property
+    def holds_everywhere(self) -> bool:
+        """Whether the recipe of the axis holds in the whole plane, if not close to its poles."""
+        if not self._A.is_rational:
+            return False
+        z = np.outer(np.exp(1j * np.pi * np.arange(8) / 8), np.geomspace(1e-2, 1e10, 37)).ravel()
+        for pole in self.poles:
+            z = z[np.abs(1 - z / pole) > 0.1]
+        return self.held(self.on_axis, z).accuracy <= WORST_ACCURACY / 100
+
+    def _best(self, points: Complexes, values: Complexes) -> Recipe:
+        if self._A.is_rational:
+            dense = np.append(axis(self._length, 500 + 20 * self.degree), points)
+            series = 2.0 if self._length == np.inf else self._length
+            candidates, enough = Cascades(self._A, self._B, series).candidates(dense), 1e-13
+        else:
+            # Every other point is left out of the fit, to test it.
+            fitted, enough = (points[::2], values[:, ::2]), WORST_ACCURACY / 100
+            if points.imag.any() or points.real.max() > 0:
+                candidates = _fits_in_region(*fitted)
+            else:
+                candidates = _fits_on_axis(fitted[0].real, fitted[1].real)
+        best = Recipe((), (), 0.0)
+        for candidate in candidates:
+            if (error := candidate.error(points, values)) < best.accuracy:
+                best = replace(candidate, accuracy=error)
+            if error <= enough:
+                break
+        return best
 
 
-def _chebyshev_series(polynomial: acb_poly, length: float) -> tuple[float, ...]:
-    """Return the coefficients from values at Chebyshev points, never from monomials in floats."""
-    count = polynomial.length()
-    if count == 0:
-        return ()
-    points = [-length * (arb(2 * k + 1) / (4 * count)).sin_pi() ** 2 for k in range(count)]
-    coefficients = scipy.fft.dct([float(polynomial(point).real) for point in points]) / count
-    coefficients[0] /= 2
-    return tuple(map(float, coefficients))
-
-
-def _approximate(A: Ratio, B: Ratio, length: float) -> Recipe:
-    """Fit both functions by partial fractions, and measure the error at other points."""
+def _fitting_points(length: float) -> Reals:
     far = min(length, 1e18)
     # Uniform in the image of the half-line under a Möbius map, and logarithmic at both ends.
     angles = np.linspace(0, np.pi / 2, 1203)[1:-1]
     points = -np.unique([*(6 * np.tan(angles) ** 2), *np.geomspace(1e-8, far, 400)])
-    points = points[points >= -far]
-    with ctx.workprec(512):
-        values = np.array([[float(f(arb(x))) for x in points] for f in (A.balls(), B.balls())])
-    fit = np.inf
+    return points[points >= -far]
+
+
+def _fits_on_axis(points: Reals, values: Reals) -> Iterator[Recipe]:
+    """Yield partial fractions for A and B."""
     # Shared poles halve the solves, and suit functions as alike as exp(z) and (exp(z) - 1)/z.
-    for groups in ([[0, 1]], [[0], [1]]) if np.isfinite(values).all() else ():
+    for groups in ([[0, 1]], [[0], [1]]):
         constants = np.zeros(2)
         terms: list[Any] = []
         for group in groups:
-            poles, constants[group], weights = partial_fractions(
-                points[::2], values[group, ::2], 3e-14
-            )
+            poles, constants[group], weights = partial_fractions(points, values[group], 3e-14)
             terms += zip(poles, (np.eye(2)[:, group] @ weights).T, strict=True)
         constants[np.abs(constants) < 1e-13] = 0.0  # not worth a solve with the mass matrix
-        fitted = sum((w[:, None] / (1 - points / pole)).real for pole, w in terms)
-        fit = float(np.abs(constants[:, None] + fitted - values).max())
-        if fit <= WORST_ACCURACY / 100:
-            break
-    if not fit <= WORST_ACCURACY:
-        raise SchemeError(
-            f"A and B could not be approximated to {WORST_ACCURACY:g} on [-L, 0]; try a smaller L"
+        resolvents = tuple(
+            Resolvent(complex(pole), (complex(a), complex(b), complex(a / pole)), keep=1.0)
+            for pole, (a, b) in terms
         )
-    resolvents = tuple(
-        Resolvent(complex(pole), (complex(a), complex(b), complex(a / pole)), None)
-        for pole, (a, b) in terms
-    )
-    return Recipe(resolvents, ((float(constants[0]),), (float(constants[1]),), ()), 2.0, fit)
+        yield Recipe(resolvents, ((float(constants[0]),), (float(constants[1]),), ()), 2.0)
+
+
+def _fits_in_region(points: Complexes, values: Complexes) -> Iterator[Recipe]:
+    """Yield chains for A, B and C. Off the axis, partial fractions would cancel too much."""
+    for mixtures in ([values[0] + np.sqrt(2) * values[1]], values[:2]):
+        poles = [pole for mixture in mixtures for pole in _poles_outside(points, mixture)]
+        yield fitted_chain(sorted(poles, key=abs), points, values)
+
+
+def _poles_outside(points: Complexes, values: Complexes) -> list[complex]:
+    """Return AAA's poles with Im >= 0 that are outside the hull of the points and their images."""
+    from scipy.interpolate import AAA
+
+    upper = points.imag > 0
+    points, values = (np.append(x, x[upper].conj()) for x in (points, values))
+    centre = 6 + 2 * max(points.real.max(), 0) + points.imag.max()
+    with warnings.catch_warnings(action="ignore"):
+        fit = AAA((centre + points) / (centre - points), values, rtol=3e-14, clean_up=False)
+    poles = centre * (fit.poles() - 1) / (fit.poles() + 1)
+    # They come in conjugate pairs only roughly. One that is nearest to its own image is real.
+    real = np.abs(poles[:, None] - poles.conj()).argmin(axis=1) == np.arange(len(poles))
+    poles = np.where(real, poles.real, poles)[real | (poles.imag > 0)]
+    # Seen from outside a convex set, all of it lies within half a turn.
+    angles = np.sort(np.angle(points - poles[:, None]), axis=1)
+    gaps = np.diff(angles, axis=1, append=angles[:, :1] + 2 * np.pi).max(axis=1)
+    return list(map(complex, poles[(gaps > np.pi + 1e-9) & (np.abs(poles) < 1e13)]))
 
 
 def partial_fractions(
