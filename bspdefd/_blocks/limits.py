@@ -143,7 +143,8 @@ def would_do(time: TimeGrid, count: int | None) -> str:
     """Return the sentence that names the steps from `Spectrum.enough_steps`."""
     if count is None:
         return f"No number of steps up to {MOST_STEPS:,} would do."
-    return f"A step that would do is {_rounded_down(time.times[-1] / count):.4g} ({count} equal steps)."
+    step = _rounded_down(time.times[-1] / count)
+    return f"A step that would do is {step:.4g} ({count} equal steps)."
 
 
 def _rounded_down(value: float) -> float:

@@ -70,7 +70,7 @@ class _Member:
         )
 
     def recipe(self, steps: Steps, count: float, running: Recipe | None = None) -> Recipe | None:
-        """Return a recipe that is stable and accurate for these steps: the ``running`` one if any."""
+        """Return a stable and accurate recipe for these steps; only the ``running`` one, if any."""
         exact, spectrum = self.exact, self._spectrum
         if not self.within_reach(steps):
             return None

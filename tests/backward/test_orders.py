@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from bspdefd.problems import sine_wave
+from bspdefd.schemes import bdf6
 from bspdefd.schemes.theta_set3 import scheme as trapezoid
 from manufactured import manufactured
 
@@ -131,3 +132,20 @@ def test_a_limit_does_not_cover_an_unsymmetric_operator():
     bs.compile(problem, trapezoid, steps=10)
     with pytest.warns(bs.StabilityWarning, match="not symmetric"):
         bs.compile(problem, bs.ThetaScheme(0, 0, 1, 1, 1, 0), steps=10)
+
+
+@pytest.mark.parametrize("scheme", [bs.ThetaScheme(0, 0, 1, 1, 1, 0), bdf6.scheme])
+def test_advection_is_taken_with_the_steps_that_are_named(scheme):
+    mesh = fd.PeriodicUnitIntervalMesh(40)
+    (x,) = fd.SpatialCoordinate(mesh)
+    problem = bs.BackwardProblem(
+        fd.FunctionSpace(mesh, "CG", 1),
+        1,
+        operator=lambda t, y, v: (2e-3 * y.dx(0) * v.dx(0) + y.dx(0) * v) * fd.dx,
+        terminal=fd.sin(2 * fd.pi * x),
+    )
+    with pytest.warns(bs.StabilityWarning, match="not symmetric") as told:
+        bs.compile(problem, scheme, steps=30)
+    steps = int(re.search(r"\((\d+) equal steps", str(told[0].message))[1])
+    right = fd.exp(-2e-3 * 4 * fd.pi**2) * fd.sin(2 * fd.pi * x)
+    assert fd.errornorm(right, bs.solve(problem, scheme, steps).y) < 0.06

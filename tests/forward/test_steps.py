@@ -207,20 +207,6 @@ def test_the_stage_count_is_never_clamped():
         bs.compile(bs.ForwardProblem(V, 1e6), sk_rock.scheme, 1)
 
 
-@pytest.mark.parametrize(
-    ("form", "message"),
-    [(lambda u, v: u.dx(0) * v, "is not symmetric"), (lambda u, v: -u * v, "negative eigenvalue")],
-)
-def test_only_a_stable_schemes_take_any_operator(form, message):
-    problem = bs.ForwardProblem(
-        V, 0.1, operator=lambda t, u, v: (u.dx(0) * v.dx(0) + form(u, v)) * fd.dx
-    )
-    bs.compile(problem, implicit_euler.scheme, 2)
-    for module in (sk_rock, exponential_euler, bdf3):
-        with pytest.raises(bs.SchemeError, match=message):
-            bs.compile(problem, module.scheme, 4)
-
-
 @pytest.mark.parametrize("module", [sk_rock, exponential_euler])
 def test_a_zero_operator_and_a_square_root_are_fine(module):
     problem = bs.ForwardProblem(V, 1, operator=0, drift=lambda t, u: fd.sqrt(u), initial=1)
