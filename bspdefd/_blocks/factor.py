@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import splu
 
 from bspdefd._blocks.native import Block, NativeCsr, Struct, address, routine, scratch
-from bspdefd._blocks.probes import Singular
+from bspdefd._blocks.probes import Singular, couplings
 
 _PANEL = 4
 # Pivoting undoes the ordering, so a low threshold is tried first, and kept if it is accurate.
@@ -53,14 +53,10 @@ def _factorise(system: Any) -> Any:
 
 def _is_symmetric(system: Any, width: int) -> bool:
     """Judge each coupling of two components by its own size, as their units may differ."""
-    largest = np.zeros((2, width, width))
-    largest[0] = np.eye(width)
-    parts = (system, system - system.T)
     if width == 1:
-        return bool(abs(parts[1]).max() <= 1e-15)
-    for table, part in zip(largest, map(scipy.sparse.coo_array, parts), strict=True):
-        np.maximum.at(table, (part.row % width, part.col % width), np.abs(part.data))
-    return bool((largest[1] <= 4e-15 * largest[0]).all())
+        return bool(abs(system - system.T).max() <= 1e-15)
+    sizes = np.maximum(couplings(system, width), np.eye(width))
+    return bool((couplings(system - system.T, width) <= 4e-15 * sizes).all())
 
 
 def _panels(triangle: Any) -> Struct:

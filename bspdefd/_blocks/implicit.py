@@ -85,18 +85,19 @@ def solve_implicit(
 
 
 def _rounding(
-    solver: Solver, weight: float, load: Nonlinearity, y: Block, members: Members
+    solver: Solver, weight: float, load: Nonlinearity, y: Block, members: Members, seed: int
 ) -> Block:
-    """Return how far the rounding of y can move each component of its image."""
+    """Return how far rounding, of y and within the load, can move each component of y's image."""
     rows, nudge = solver.matrix.rows, 1e-8
-    nudged = y * (1 + nudge * np.random.default_rng(rows.start).uniform(-1, 1, rows.size))
-    response = solver.solve(load(nudged, members) - load(y, members))
-    moved = np.nan_to_num(rows.largest_of_each(response), nan=0.0, posinf=0.0)
-    return 2e-15 / nudge * abs(weight) * moved
+    shift = nudge * np.random.default_rng([seed, rows.start]).uniform(-1, 1, rows.size) * y
+    above, at, below = (load(y + sign * shift, members) for sign in (1, 0, -1))
+    # So short a second difference has nothing but the load's own rounding.
+    response = solver.solve(1e-15 / nudge * (above - below) + 8 * (above - 2 * at + below))
+    return abs(weight) * np.nan_to_num(rows.largest_of_each(response), nan=0.0, posinf=0.0)
 
 
-def _has_small_component(sizes: Block) -> NDArray[np.bool_]:
-    return ((sizes > 0) & (sizes < _SMALL * sizes.max(axis=1, keepdims=True))).any(axis=1)
+def _small(sizes: Block) -> NDArray[np.bool_]:
+    return sizes < _SMALL * sizes.max(axis=1, keepdims=True)
 
 
 def _weights(rows: Rows, sizes: Block) -> Block | float:
@@ -128,23 +129,22 @@ class _Iteration:
         stalled: list[int] = []
         anderson: _Anderson | None = None
         last, peak, floor = np.zeros((3, *scale.shape))
-        unprobed = np.full(len(scale), rows.width > 1)
         residual = self._image - x
         change, size = rows.largest_of_each(residual), rows.largest_of_each(self._image)
         for count in range(_ITERATIONS):
             size, peak = np.maximum(scale, size), np.maximum(peak, change)
-            if rows.width > 1 and (new := unprobed & _has_small_component(size)).any():
-                floor[new] = _rounding(
-                    self._solver, self._weight, self._load, self._image[new], self._members[new]
-                )
-                unprobed &= ~new
-            size = np.maximum(size, floor / tolerance + _TINY)
-            now, before, worst = (np.array([change, last, peak]) / size).max(axis=2)
             # While it contracts plainly, the error of the image is about the next change.
             contracting = 2 <= count <= _PLAIN_ITERATIONS
-            error = now
-            if contracting:
-                error = (np.fmin(change, 4 * change * (change / last)) / size).max(axis=1)
+            error = np.fmin(change, 4 * change * (change / last)) if contracting else change
+            if rows.width > 1:
+                small, pending = _small(size), error > np.maximum(tolerance * size, floor)
+                # Ask for the rounding error when only small components hold a member up.
+                asked = pending.any(axis=1) & ~(pending & ~small).any(axis=1)
+                asked |= (small & (peak > _LARGEST_EXCURSION * np.maximum(size, floor))).any(axis=1)
+                if asked.any():
+                    floor[asked] = np.maximum(floor[asked], self._rounding(asked, count))
+            size = np.maximum(size, floor / tolerance + _TINY)
+            now, before, worst, error = (np.array([change, last, peak, error]) / size).max(axis=2)
             lost = ~np.isfinite(now) | (worst > _LARGEST_EXCURSION)
             lost |= (count > 1) & (now > _LARGEST_EXCURSION * before)
             done = ~lost & (error <= tolerance)
@@ -157,8 +157,8 @@ class _Iteration:
                     return stalled
                 self._members, self._image = self._members[going], self._image[going]
                 self._load_at_x, residual = self._load_at_x[going], residual[going]
-                scale, size, floor, change, peak, unprobed = (
-                    each[going] for each in (scale, size, floor, change, peak, unprobed)
+                scale, size, floor, change, peak = (
+                    each[going] for each in (scale, size, floor, change, peak)
                 )
                 if anderson is not None:
                     anderson.keep(going)
@@ -173,6 +173,10 @@ class _Iteration:
                 residual = self._image - x
                 change = rows.largest_of_each(residual)
         return stalled + self._members.tolist()
+
+    def _rounding(self, which: NDArray[np.bool_], seed: int) -> Block:
+        image, members = self._image[which], self._members[which]
+        return _rounding(self._solver, self._weight, self._load, image, members, seed)
 
     def _move(self, x: Block) -> tuple[Block, Block, Block]:
         """Go to ``x``. Return what that adds to the image, its size, and the image's size."""
@@ -252,7 +256,8 @@ def _newton(
     residual, change = residual_at(y)
     if not np.isfinite(norm(change)):
         raise failed("the driver is NaN or infinite")
-    for _ in range(_NEWTON_ITERATIONS):
+    floor = np.zeros(scale.shape)
+    for count in range(_NEWTON_ITERATIONS):
         jacobian = load.jacobian(y, member)
         if not jacobian.finite:
             raise failed(
@@ -263,8 +268,9 @@ def _newton(
         except SolveError as error:
             raise failed(f"the nonlinear solve failed, as {error}") from error
         length, size = rows.largest_of_each(step), np.maximum(scale, rows.largest_of_each(y))
-        if _has_small_component(np.maximum(size, length))[0]:
-            size = np.maximum(size, _rounding(solver, weight, load, y, member) / _NEWTON_TOLERANCE)
+        if (_small(size) & (length > _NEWTON_TOLERANCE * size)).any():
+            floor = np.maximum(floor, _rounding(solver, weight, load, y, member, count))
+        size = np.maximum(size, floor / _NEWTON_TOLERANCE)
         if (length <= _NEWTON_TOLERANCE * size).all():
             return y + step, load(y + step, member)
         weights = _weights(rows, np.maximum(size, length))

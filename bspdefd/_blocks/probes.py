@@ -1,4 +1,4 @@
-"""Whether a matrix is symmetric, or singular to rounding, from what it does to random vectors."""
+"""Whether a matrix is symmetric, badly scaled, or singular to rounding."""
 
 from __future__ import annotations
 
@@ -43,6 +43,36 @@ def is_symmetric(matrix: Matrix, fixed: NDArray[np.intp]) -> bool:
     # That left out the empty rows, whose columns must be empty too.
     empty = random_block(matrix.rows, 1, fixed) * (sums == 0)
     return not matrix.rows.dot(block, matrix @ empty).any()
+
+
+def couplings(csr: Any, width: int) -> Block:
+    """Return the largest entry that couples each pair of the ``width`` components."""
+    entries, table = csr.tocoo(), np.zeros(width * width)
+    np.maximum.at(table, entries.row % width * width + entries.col % width, np.abs(entries.data))
+    return table.reshape(width, width)
+
+
+def component_units(matrix: Matrix) -> Block | None:
+    """Return units, powers of 2, in which no component drives another far harder than it must.
+
+    None if the present ones will do. Pivoting and iterations both go astray in units that do not.
+    """
+    rows, width = matrix.rows, matrix.rows.width
+    if width == 1:
+        return None
+    table = rows.largest(couplings(matrix.csr, width).reshape(-1, 1)).reshape(width, width)
+    own = np.sqrt(table.diagonal())
+    if not (own > 0).all() or not (table > 1e3 * np.outer(own, own)).any():
+        return None
+    with np.errstate(divide="ignore"):
+        gains = walks = np.log2(table / np.outer(own, own))
+    # No units lower the mean gain around a cycle, which is that of the best long walk.
+    for _ in range(10):
+        walks = np.array([(row[:, None] + walks).max(axis=0) for row in walks])
+    logarithms = np.zeros(width)
+    for _ in range(width):
+        logarithms = np.maximum(logarithms, (gains - walks.max() / 2**10 + logarithms).max(axis=1))
+    return 2.0 ** logarithms.round() if logarithms.max() > 5 else None
 
 
 def diagonal_sizes(*terms: tuple[complex, Matrix]) -> Block:

@@ -58,15 +58,15 @@ class Region:
         far = max(abs(left), abs(right), 1e-300)
         decades = np.geomspace(1e-4 * min(far, 1), far, count)
         ends = left + (right - left) * np.sin(np.linspace(0, np.pi / 2, count)) ** 2
-        x = np.concatenate([ends, decades, -decades, [0.0]])
-        path, points = [complex(left), *self.corners, complex(right)], []
+        x = np.concatenate([ends, decades, -decades, np.linspace(0, max(right, 0), count)])
+        path, points = [complex(left), *self.corners, *[complex(right)] * (left < right)], []
         for start, end in itertools.pairwise(path):
             rise = abs(end.imag - start.imag) / (self.height or 1)
             between = x[(start.real < x) & (x < end.real)]
             shares = (between - start.real) / (end.real - start.real or 1)
             shares = np.append(shares, np.linspace(0, 1, 4 + int(count * rise), endpoint=False))
             points.append(start + np.sort(shares) * (end - start))
-        z = np.append(np.concatenate(points), complex(right))
+        z = np.append(np.concatenate(points), path[-1])
         z = z[np.sort(np.unique(z, return_index=True)[1])]
         return z[abs(z) > 1e-30]
 

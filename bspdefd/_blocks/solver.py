@@ -15,6 +15,7 @@ from bspdefd._blocks.factor import LaneFactor
 from bspdefd._blocks.krylov import PetscSolver, is_direct
 from bspdefd._blocks.matrix import Matrix
 from bspdefd._blocks.native import Block
+from bspdefd._blocks.probes import component_units
 from bspdefd._blocks.rows import as_members
 
 # Past these sizes, by dimension, MUMPS factorises so much faster than SuperLU that it wins.
@@ -38,6 +39,10 @@ class Solver:
         self.matrix, self.fixed, self.parameters = matrix, fixed, parameters
         rows = matrix.rows
         small = rows.total <= _LARGEST_FOR_SUPERLU[rows.space.mesh().topological_dimension]
+        self._units = None
+        if (units := component_units(matrix)) is not None:
+            self._units = rows.in_each_row(units)
+            matrix, nearby = _in_units(matrix, units), nearby and _in_units(nearby, units)
         self._backend: _Division | LaneFactor | PetscSolver
         if matrix.diagonal is not None:
             self._backend = _Division(matrix.diagonal, fixed)
@@ -54,7 +59,10 @@ class Solver:
     def solve(self, rhs: Block, boundary: Block | None = None) -> Block:
         """Return x, whose fixed rows are ``boundary``, or zero. Overwrites those rows of rhs."""
         rhs[..., self.fixed] = 0.0 if boundary is None else boundary
-        return self._backend.solve(as_members(rhs), boundary is not None).reshape(rhs.shape)
+        members, lifted = as_members(rhs), boundary is not None
+        if self._units is None:
+            return self._backend.solve(members, lifted).reshape(rhs.shape)
+        return self._units * self._backend.solve(members / self._units, lifted).reshape(rhs.shape)
 
     def roughly(self, rhs: Block) -> Block:
         """Do as `solve` does, but let an iteration stop at a few digits."""
@@ -62,6 +70,13 @@ class Solver:
             return self.solve(rhs)
         with self._backend.relaxed():
             return self.solve(rhs)
+
+
+def _in_units(matrix: Matrix, units: Block) -> Matrix:
+    csr = matrix.csr.copy()
+    csr.data *= units[csr.indices % len(units)]
+    csr.data /= np.repeat(matrix.rows.in_each_row(units), np.diff(csr.indptr))
+    return Matrix(csr, matrix.rows)
 
 
 class ComplexSolver:

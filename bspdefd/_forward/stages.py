@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import math
 import warnings
+from functools import cached_property
 
 import numpy as np
 
@@ -48,7 +49,10 @@ class _Member:
             ) from None
         self.reach = math.inf if unsafe else scheme._length(count)
         self._polynomial = A.is_rational and not self.exact.poles
-        self._stable = unsafe or (not self._polynomial and self.stage.is_a_stable)
+
+    @cached_property
+    def _stable(self) -> bool:
+        return self._unsafe or (not self._polynomial and self.stage.is_a_stable)
 
     @property
     def takes_any_operator(self) -> bool:
@@ -74,13 +78,15 @@ class _Member:
         exact, spectrum = self.exact, self._spectrum
         if not self.within_reach(steps):
             return None
-        if self.takes_any_operator:
+        if self.reach == math.inf and self.takes_any_operator:
             return exact.on_axis
         if running is None or running.resolvents == exact.on_axis.resolvents:
             # Growth too slow to show at a glance harms only a recipe that fails off the axis.
             span = None if self._polynomial or exact.holds_everywhere else self._span
             if all(spectrum.is_plain(t, span) for t, _ in steps):
                 return running or exact.on_axis
+        if self.takes_any_operator:
+            return exact.on_axis
         for region in spectrum.regions(steps, self._span):
             if self.is_stable(region, count):
                 edge = region.edge(100 + 2 * exact.degree + int(4 * min(region.height, 200)))
@@ -127,7 +133,7 @@ class StageGuard:
             self.recipe = self._member.exact.on_axis
         self.stage = self._member.stage
         self.functions, self.length = self.stage.functions, self.stage.length
-        self._watching &= not (self._member.takes_any_operator and self._member.reach == math.inf)
+        self._watching &= not (self._member.reach == math.inf and self._member.takes_any_operator)
         self._passed.update((spectrum.key(t), dt) for t, dt in steps if self._watching)
 
     def _require_verified(self) -> None:
@@ -170,7 +176,7 @@ class StageGuard:
         steps = spectrum.distinct(time, indices)
         stages = f" with {member.stage.count} stages" * scheme._is_family
         if not member.within_reach(steps) and (
-            member.takes_any_operator or all(spectrum.is_plain(t) for t, _ in steps)
+            all(spectrum.is_plain(t) for t, _ in steps) or member.takes_any_operator
         ):
             shown, n = f"L = {member.reach:.6g}{stages}", spectrum.stiffest(time, indices)[1]
             raise past_the_limit(scheme, shown, member.reach, spectrum, time, n)

@@ -104,7 +104,7 @@ class Functions:
         if not (np.abs(values) < 1e100).all():
             return best
         # A fit serves best if it need not reach beyond the region.
-        used = (points.real >= edge.real.min()) | self._A.is_rational
+        used = (points.real >= min(edge.real.min(), -1e-3)) | self._A.is_rational
         other = self._best(np.append(points[used], edge), np.hstack([exact[:, used], values]))
         return min(best, replace(other, off_axis=True), key=lambda each: each.accuracy)
 

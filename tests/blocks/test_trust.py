@@ -63,7 +63,7 @@ def test_conjugate_gradients_give_way_on_an_indefinite_matrix():
 
 
 def test_an_iteration_that_is_cut_short_is_not_believed():
-    options = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1, "ksp_norm_type": "none"}
+    options = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1, "ksp_convergence_test": "skip"}
     problem = checks.insulated(1, 1, 1)
     with pytest.raises(bs.SolveError, match="large residual"):
         bs.solve(problem, implicit_euler.scheme, 2, solver_parameters=options)
