@@ -89,7 +89,7 @@ class _Member:
             return exact.on_axis
         for region in spectrum.regions(steps, self._span):
             if self.is_stable(region, count):
-                edge = region.edge(100 + 2 * exact.degree + int(4 * min(region.height, 200)))
+                edge = region.edge(100 + 2 * exact.degree + int(4 * min(region.height, 64)))
                 found = exact.within(edge) if running is None else exact.held(running, edge)
                 if found.accuracy <= WORST_ACCURACY:
                     return found

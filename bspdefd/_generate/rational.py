@@ -19,6 +19,8 @@ from bspdefd._generate.resolvents import Complexes, Reals, Recipe, Resolvent, ax
 from bspdefd._symbolic.ratio import Ratio
 
 WORST_ACCURACY = 1e-10
+# A fit needs a factorisation for about every 2 of Im z, so beyond this more steps serve better.
+_HIGHEST_FIT = 64
 
 
 def recipe(A: Ratio, B: Ratio, length: sp.Expr) -> Recipe:
@@ -98,7 +100,8 @@ class Functions:
         Its accuracy may be poor.
         """
         best = self.held(self.on_axis, edge)
-        if best.accuracy <= WORST_ACCURACY / 100:
+        too_high = not self._A.is_rational and edge.imag.max() > _HIGHEST_FIT
+        if too_high or best.accuracy <= WORST_ACCURACY / 100:
             return best
         values, (points, exact) = self.values(edge), self._axis
         if not (np.abs(values) < 1e100).all():

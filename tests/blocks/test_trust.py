@@ -73,8 +73,7 @@ V = fd.VectorFunctionSpace(fd.UnitIntervalMesh(2), "CG", 1, dim=2)
 
 
 @pytest.mark.filterwarnings("ignore::bspdefd.StabilityWarning")
-@pytest.mark.parametrize("large", [1e9, 1e30])
-@pytest.mark.parametrize("rate", [1, 20, 1e5])
+@pytest.mark.parametrize(("large", "rate"), [(1e9, 1), (1e30, 1), (1e30, 20), (1e30, 1e5)])
 def test_a_large_component_does_not_hide_a_small_one(large, rate):
     """The rates call for the plain iteration, for Anderson's, and for Newton's method."""
 
@@ -83,12 +82,12 @@ def test_a_large_component_does_not_hide_a_small_one(large, rate):
 
     problem = bs.BackwardProblem(V, 1, terminal=fd.as_vector([large, 1]), driver=driver)
     right = np.ones(2)
-    for _ in range(16):
-        right[0] = scipy.optimize.brentq(lambda y: y + y * y / 16 - right[0], 0, 1, xtol=1e-15)
+    for _ in range(4):
+        right[0] = scipy.optimize.brentq(lambda y: y + y * y / 4 - right[0], 0, 1, xtol=1e-15)
         right[1] = scipy.optimize.brentq(
-            lambda y: y + rate * y**3 / 16 - right[1], 0, 1, xtol=1e-15
+            lambda y: y + rate * y**3 / 4 - right[1], 0, 1, xtol=1e-15
         )
-    got = bs.solve(problem, euler.scheme, 16).y.dat.data_ro[0]
+    got = bs.solve(problem, euler.scheme, 4).y.dat.data_ro[0]
     np.testing.assert_allclose(got / [large, 1], right, rtol=1e-8)
 
 

@@ -106,7 +106,7 @@ def test_exponential_euler_is_exact_off_the_axis(case):
 
 
 def test_a_fit_that_fails_names_steps_for_which_it_holds():
-    line = Transport(0, T=20)
+    line = Transport(0, T=3)
     with pytest.raises(bs.SchemeError, match="where the generated step computes") as refusal:
         bs.compile(line.problem, exponential_euler.scheme, 1)
     assert line.error(exponential_euler.scheme, named_steps(refusal.value)) < 1e-8
