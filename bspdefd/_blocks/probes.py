@@ -90,7 +90,7 @@ def require_regular(solve: Callable[[Any], Any], rows: Rows, sizes: Block) -> No
     Its inverse is the least relative change of the diagonal's terms that makes A singular. Unlike
     a condition number, it is the same in any units, and however rows and columns are scaled.
     """
-    roots, gains = np.sqrt(sizes), []
+    roots, gains = np.sqrt(sizes), list[float]()
     vector: Any = random_block(rows, 1, np.arange(0))
     for _ in range(6):
         with np.errstate(all="ignore"):

@@ -143,7 +143,7 @@ class Rows:
         )
         return self._largest_of_ranks(bits)
 
-    def in_each_row(self, values: Block) -> Block:
+    def in_each_row(self, values: NDArray[Any]) -> Block:
         """Return the block whose rows have the ``values`` of their components."""
         return np.tile(values, self.size // self.width)
 

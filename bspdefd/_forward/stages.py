@@ -6,6 +6,7 @@ import bisect
 import math
 import warnings
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from bspdefd._symbolic.stage import Stage
 
 _UNSAFE = "Pass unsafe=True to run it anyway."
 _A_STABLE = "A rational A-stable scheme with L = oo, such as implicit Euler, has no such limit."
+# A recipe is made and tested once, however often its scheme is compiled.
+_FUNCTIONS: WeakKeyDictionary[Stage, Functions] = WeakKeyDictionary()
 
 
 def _outside(spectrum: Spectrum, time: TimeGrid, where: str) -> str:
@@ -42,11 +45,13 @@ class _Member:
         try:
             self.stage: Stage = scheme._stage(count)
             A, B = self.stage.functions
-            self.exact = Functions(A, B, self.stage.length)
+            if self.stage not in _FUNCTIONS:
+                _FUNCTIONS[self.stage] = Functions(A, B, self.stage.length)
         except (Undecided, ZeroDivisionError) as reason:
             raise SchemeError(
                 f"{scheme} cannot be applied: {reason or 'it is not defined'}"
             ) from None
+        self.exact = _FUNCTIONS[self.stage]
         self.reach = math.inf if unsafe else scheme._length(count)
         self._polynomial = A.is_rational and not self.exact.poles
 

@@ -116,14 +116,15 @@ class Functions:
         """Whether the recipe of the axis holds in the whole plane, if not close to its poles."""
         if not self._A.is_rational:
             return False
-        z = np.outer(np.exp(1j * np.pi * np.arange(8) / 8), np.geomspace(1e-2, 1e10, 37)).ravel()
+        rays = np.exp(1j * np.pi * np.arange(8) / 8)
+        z: Any = np.outer(rays, np.geomspace(1e-2, 1e10, 37)).ravel()
         for pole in self.poles:
             z = z[np.abs(1 - z / pole) > 0.1]
         return self.held(self.on_axis, z).accuracy <= WORST_ACCURACY / 100
 
     def _best(self, points: Complexes, values: Complexes) -> Recipe:
         if self._A.is_rational:
-            dense = np.append(axis(self._length, 500 + 20 * self.degree), points)
+            dense: Any = np.append(axis(self._length, 500 + 20 * self.degree), points)
             series = 2.0 if self._length == np.inf else self._length
             candidates, enough = Cascades(self._A, self._B, series).candidates(dense), 1e-13
         else:

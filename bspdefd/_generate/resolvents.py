@@ -75,7 +75,7 @@ class Recipe:
             inputs = np.array([stage.fraction(weight, z) for weight in stage.weights])
             terms = (stage.keep * v, (factor - stage.keep) * v, inputs)
             v = terms[0] + terms[1] + terms[2]
-            sizes.append(sum(np.abs(term) for term in terms).max(axis=1))
+            sizes.append(np.abs(np.array(terms)).sum(axis=0).max(axis=1))
             factors.append(np.abs(factor))
         gains = np.cumprod([np.ones(len(z)), *factors[::-1]], axis=0).max(axis=1)[::-1]
         spread = _ROUNDING * np.linalg.norm(gains[:, None] * np.array(sizes), axis=0)

@@ -84,9 +84,7 @@ def test_a_large_component_does_not_hide_a_small_one(large, rate):
     right = np.ones(2)
     for _ in range(4):
         right[0] = scipy.optimize.brentq(lambda y: y + y * y / 4 - right[0], 0, 1, xtol=1e-15)
-        right[1] = scipy.optimize.brentq(
-            lambda y: y + rate * y**3 / 4 - right[1], 0, 1, xtol=1e-15
-        )
+        right[1] = scipy.optimize.brentq(lambda y: y + rate * y**3 / 4 - right[1], 0, 1, xtol=1e-15)
     got = bs.solve(problem, euler.scheme, 4).y.dat.data_ro[0]
     np.testing.assert_allclose(got / [large, 1], right, rtol=1e-8)
 
