@@ -71,8 +71,7 @@ class StepGuard:
 
     def _works(self, steps: Steps, count: float) -> bool:
         regions = self._spectrum.regions(steps, self._time.times[-1])
-        stiffest = max(dt * self._spectrum.range(t)[1] for t, dt in steps)
-        return stiffest <= float(self._report.step_limit) and any(
+        return self._spectrum.within(steps, float(self._report.step_limit)) and any(
             is_stable(region, self._amplification, count) for region in regions
         )
 

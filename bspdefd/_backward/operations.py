@@ -16,13 +16,17 @@ from bspdefd._blocks.matrix import Matrix
 from bspdefd._blocks.native import Block
 from bspdefd._errors import ProblemError, SolveError
 
+_NARROW = (
+    "narrow the ξ-grid with xi=XiGrid(width=..., spacing=...): it reaches width sqrt(t) from the "
+    "start, and up to 20 spacings further."
+)
 _STEP_ADVICE = (
     "Try more steps. If w is far from the start, check that the data are defined and of moderate "
-    "size there, or narrow the ξ-grid with xi=XiGrid(width=...)."
+    f"size there, or {_NARROW}"
 )
 _DATA_ADVICE = (
     "The data must be finite for every w that the ξ-grid covers: guard them with conditional or "
-    "max_value, or narrow the grid with xi=XiGrid(width=...)."
+    f"max_value, or {_NARROW}"
 )
 
 

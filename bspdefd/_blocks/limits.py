@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.region import DRIFT, Region
+from bspdefd._blocks.native import Block
+from bspdefd._blocks.probes import diagonal_sizes, random_block
+from bspdefd._blocks.region import DRIFT, Region, turning_points
 from bspdefd._blocks.spectrum import enclosing_box, enclosing_polygon, least_eigenvalue
 from bspdefd._blocks.team import Team
 from bspdefd._errors import SchemeError
@@ -26,6 +28,7 @@ class Spectrum:
     def __init__(self, linear: LinearPart, team: Team) -> None:
         self._linear, self._team = linear, team
         self._facts: dict[tuple[str, bytes], Any] = {}
+        self._vectors: Block | None = None
         self.varies_in_time = linear.varies_in_time
 
     def _fact(self, name: str, t: float, find: Callable[[], _Fact]) -> _Fact:
@@ -57,8 +60,10 @@ class Spectrum:
 
         Slow growth beside a stiff operator is found only if the ``span`` of the run is given.
         """
+        if not self.is_symmetric(t):
+            return False
         least, largest = self.range(t)
-        if not self.is_symmetric(t) or least < -1e-10 * largest:
+        if least < -1e-10 * largest:
             return False
         return span is None or self.least(t, span) >= -max(DRIFT / 10 / span, 1e-12 * largest)
 
@@ -76,8 +81,25 @@ class Spectrum:
 
         return self._fact(f"enclosure {span} {tight}", t, find)
 
+    def _sketch(self, t: float, span: float) -> Block:
+        """Return a few numbers u.K(t)v, for the same random u and v at all times."""
+        linear = self._linear
+        if self._vectors is None:
+            sizes = diagonal_sizes((1 / span, linear.mass), (1.0, linear.stiffness(t)))
+            self._vectors = random_block(linear.rows, 4, linear.fixed) / np.sqrt(sizes)
+        u = self._vectors
+        return self._fact(
+            "sketch",
+            t,
+            lambda: linear.rows.dot(u[:, None], (linear.stiffness(t) @ u)[None]).ravel(),
+        )
+
     def regions(self, steps: Steps, span: float) -> Iterator[Region]:
         """Yield a cheap, then a tight, region that holds the numerical range of each -dt M^-1 K."""
+        if len(steps) > 2:
+            # The range of a weighted mean of operators is within the hull of their ranges.
+            sketches = np.array([dt * self._sketch(t, span) for t, dt in steps])
+            steps = [steps[n] for n in turning_points(sketches)]
         for tight in (False, True):
             yield Region(
                 z for t, dt in steps for z in -dt * self._enclosure(t, span, tight).corners
@@ -94,6 +116,10 @@ class Spectrum:
             return [(float(time.times[-1]), dt**alpha) for dt in sorted(lengths)]
         return [(float(time.times[n + 1]), float(time.steps[n]) ** alpha) for n in indices]
 
+    def within(self, steps: Steps, limit: float) -> bool:
+        """Return whether dt λ_max <= ``limit`` in all steps, for the symmetric part."""
+        return limit == math.inf or all(dt * self.range(t)[1] <= limit for t, dt in steps)
+
     def stiffest(self, time: TimeGrid, indices: Any) -> tuple[float, int]:
         """Return the largest dt λ_max, and its step. The operator acts at a step's later end."""
         return max((float(time.steps[n]) * self.range(time.times[n + 1])[1], n) for n in indices)
@@ -101,8 +127,9 @@ class Spectrum:
     def require_resolved(self, time: TimeGrid, alpha: float = 1.0) -> None:
         """Raise if the rounding of the operator adds up, over the run, to a wrong answer."""
         last = len(time.steps)
-        for n in sorted({1, (last + 1) // 2, last}) if self.varies_in_time else [last]:
-            self._linear.require_resolved(time.times[-1] ** alpha, time.times[n])
+        with self._team.together():
+            for n in sorted({1, (last + 1) // 2, last}) if self.varies_in_time else [last]:
+                self._linear.require_resolved(time.times[-1] ** alpha, time.times[n])
 
     def enough_steps(
         self, time: TimeGrid, works: Callable[[Steps, int], bool], alpha: float = 1.0
@@ -129,7 +156,7 @@ class Spectrum:
                 low, high = (low, middle) if enough(middle) else (middle, high)
             if not self.varies_in_time:
                 break
-            times += _some_times(T, high)
+            times = sorted({*times, *_some_times(T, high)})
             if enough(high):
                 break
         return high

@@ -55,25 +55,44 @@ class Region:
         They crowd at the ends, as a polynomial's wiggles do, and over the decades about 0.
         """
         left, right = self.left, self.right
-        far = max(abs(left), abs(right), 1e-300)
-        decades = np.geomspace(1e-4 * min(far, 1), far, count)
+        decades = _decades(max(abs(left), abs(right)), count)
+        y = np.append(_decades(self.height, count // 2), np.linspace(0, self.height, count))
         ends = left + (right - left) * np.sin(np.linspace(0, np.pi / 2, count)) ** 2
         x = np.concatenate([ends, decades, -decades, np.linspace(0, max(right, 0), count)])
         path, points = [complex(left), *self.corners, *[complex(right)] * (left < right)], []
         for start, end in itertools.pairwise(path):
-            rise = abs(end.imag - start.imag) / (self.height or 1)
-            between = x[(start.real < x) & (x < end.real)]
-            shares = (between - start.real) / (end.real - start.real or 1)
-            shares = np.append(shares, np.linspace(0, 1, 4 + int(count * rise), endpoint=False))
-            points.append(start + np.sort(shares) * (end - start))
+            shares = [np.arange(4) / 4]
+            for lattice, first, last in ((x, start.real, end.real), (y, start.imag, end.imag)):
+                between = lattice[(min(first, last) < lattice) & (lattice < max(first, last))]
+                shares.append((between - first) / (last - first or 1))
+            points.append(start + np.sort(np.concatenate(shares)) * (end - start))
         z = np.append(np.concatenate(points), path[-1])
         z = z[np.sort(np.unique(z, return_index=True)[1])]
         return z[abs(z) > 1e-30]
 
 
+def _decades(far: float, count: int) -> Reals:
+    return np.geomspace(1e-4 * min(far, 1), far, count) if far > 1e-300 else np.empty(0)
+
+
 def _turns_right(first: complex, second: complex, third: complex) -> bool:
     one, other = second - first, third - first
     return one.real * other.imag < one.imag * other.real
+
+
+def turning_points(path: Reals) -> list[int]:
+    """Return rows of ``path`` such that each other row is, to rounding, between two of them."""
+    kept, pieces = {0, len(path) - 1}, [(0, len(path) - 1)]
+    while pieces:
+        first, last = pieces.pop()
+        piece = path[first : last + 1] - path[first]
+        shares = np.clip(piece @ piece[-1] / (piece[-1] @ piece[-1] or 1), 0, 1)
+        distances = np.abs(piece - shares[:, None] * piece[-1]).max(axis=1)
+        if distances.max() > 1e-12 * np.abs(path[first : last + 1]).max():
+            middle = first + int(distances.argmax())
+            kept.add(middle)
+            pieces += [(first, middle), (middle, last)]
+    return sorted(kept)
 
 
 def root_growth(coefficients: Complexes) -> Reals:
@@ -112,11 +131,13 @@ def is_stable(
         if not followed >= 0.9 * _exponent(fastest, alpha)[0].real - slack:
             return False
     reach = math.hypot(max(region.right, 0), region.height)
-    divide = np.linspace(0, reach, 200)[1:] * np.exp(0.5j * np.pi * alpha)
+    divide = np.append(_decades(reach, 200), np.linspace(0, reach, 100)) * np.exp(
+        0.5j * np.pi * alpha
+    )
     divide = 1j * divide.imag if alpha == 1 else divide
     divide = divide[region.contains(divide) & (divide != 0)]
     # Most failures show at a few points, which spares the many that a high degree needs.
-    for count in (10, 100 + 6 * degree):
+    for count in (10, 200 + 6 * degree):
         z = region.edge(count) if count == 10 else np.append(region.edge(count), divide)
         allowed = 2 * np.maximum(_exponent(z, alpha).real, 0) + slack
         if len(z) and not (np.log(amplification(z) + 1e-300) <= allowed).all():

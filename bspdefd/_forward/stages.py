@@ -66,9 +66,7 @@ class _Member:
 
     def within_reach(self, steps: Steps) -> bool:
         """Return whether dt λ_max <= L, for the symmetric part."""
-        return self.reach == math.inf or all(
-            dt * self._spectrum.range(t)[1] <= self.reach for t, dt in steps
-        )
+        return self._spectrum.within(steps, self.reach)
 
     def is_stable(self, region: Region, count: float) -> bool:
         """Return whether ``count`` steps are stable for all z in the region."""
@@ -261,7 +259,7 @@ class SectorGuard:
 
     def _works(self, steps: Steps, count: int) -> bool:
         spectrum = self._spectrum
-        if any(dt * spectrum.range(t)[1] > self._limit for t, dt in steps):
+        if not spectrum.within(steps, self._limit):
             return False
         regions = spectrum.regions(steps, float(self._time.times[-1]) ** self._alpha)
         return all(spectrum.is_plain(t) for t, _ in steps) or any(

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ranks
+import scipy.integrate
 import scipy.optimize
 from blocks import trust_program as checks
 from bspdefd.schemes import euler, implicit_euler, theta_set3
@@ -96,3 +97,13 @@ def test_a_component_that_is_only_rounding_error_converges():
     problem = bs.BackwardProblem(V, 1, terminal=fd.as_vector([1, 0]), driver=driver)
     got = bs.solve(problem, theta_set3.scheme, 32).y.dat.data_ro[0]
     assert got[0] == pytest.approx(1 / 4, rel=2e-3) and abs(got[1]) < 1e-14
+
+
+def test_the_advice_to_narrow_the_grid_leads_to_the_answer():
+    line = fd.FunctionSpace(V.mesh(), "CG", 1)
+    problem = bs.BackwardProblem(line, 1, terminal=lambda w: fd.sqrt(w[0] + 5))
+    with pytest.raises(bs.SolveError, match="20 spacings"):
+        bs.solve(problem, euler.scheme, 4)
+    got = bs.solve(problem, euler.scheme, 4, xi=bs.XiGrid(width=4, spacing=0.045)).y
+    right = scipy.integrate.quad(lambda w: np.sqrt((w + 5) / 2 / np.pi) * np.exp(-w * w / 2), -5, 9)
+    assert got.dat.data_ro[0] == pytest.approx(right[0], rel=1e-5)

@@ -141,6 +141,27 @@ def test_other_schemes_name_a_step_that_would_do(module, case, accuracy):
     assert line.error(module.scheme, named_steps(refusal.value)) < accuracy
 
 
+def test_a_small_unstable_patch_is_seen_in_a_large_range():
+    # BDF3 amplifies only for |dt λ| < 2 on the imaginary axis, and this reaches to 10^5.
+    with pytest.raises(bs.SchemeError, match="outside the stability region"):
+        bs.compile(Transport(0, speed=1e5).problem, bdf3.scheme, 100)
+
+
+def test_a_gust_between_calm_times_is_seen():
+    V = fd.FunctionSpace(fd.PeriodicUnitIntervalMesh(20), "CG", 1)
+
+    def problem(gust):
+        def operator(t, u, v):
+            speed = 0.1 + gust * fd.exp(-1e4 * (t - 0.35) ** 2)
+            return (0.01 * u.dx(0) * v.dx(0) + speed * u.dx(0) * v) * fd.dx
+
+        return bs.ForwardProblem(V, 1, operator=operator)
+
+    bs.compile(problem(0.1), bdf3.scheme, 20)
+    with pytest.raises(bs.SchemeError, match="outside the stability region"):
+        bs.compile(problem(2), bdf3.scheme, 20)
+
+
 def test_the_step_that_is_named_is_near_the_true_limit():
     # On a ring the operator is normal, and explicit Euler needs dt <= 2 k / speed^2.
     line = Transport(2e-3)
@@ -163,12 +184,12 @@ def test_a_fractional_equation_is_held_to_its_own_region():
 
 
 def test_the_step_that_is_named_suits_an_operator_that_fades():
-    V = fd.FunctionSpace(fd.UnitIntervalMesh(5), "CG", 1)
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(3), "CG", 1)
     problem = bs.ForwardProblem(
         V, 1, operator=lambda t, u, v: fd.exp(-9 * t) * u.dx(0) * v.dx(0) * fd.dx
     )
     with pytest.raises(bs.SchemeError, match="largest step") as refusal:
-        bs.compile(problem, explicit_euler.scheme, 5)
+        bs.compile(problem, explicit_euler.scheme, 4)
     bs.compile(problem, explicit_euler.scheme, named_steps(refusal.value))
 
 
