@@ -171,7 +171,7 @@ def would_do(time: TimeGrid, count: int | None) -> str:
     if count is None:
         return f"No number of steps up to {MOST_STEPS:,} would do."
     step = _rounded_down(time.times[-1] / count)
-    return f"A step that would do is {step:.4g} ({count} equal steps)."
+    return f"The largest step found that would do is {step:.4g} ({count} equal steps)."
 
 
 def _rounded_down(value: float) -> float:
@@ -192,7 +192,7 @@ def past_the_limit(
     T = float(time.times[-1])
     eigenvalue = bound = max(spectrum.range(t)[1] for t in time.times[1:])
     # Shorter steps meet an operator that varies at other times.
-    for _ in range(3 * spectrum.varies_in_time):
+    for _ in range(10 * spectrum.varies_in_time):
         times = _some_times(T, math.ceil(T * bound / limit))
         if (found := max(spectrum.range(t)[1] for t in times)) <= bound / 1.01:
             break
