@@ -16,13 +16,17 @@ from bspdefd._blocks.matrix import Matrix
 from bspdefd._blocks.native import Block
 from bspdefd._errors import ProblemError, SolveError
 
+_NARROW = (
+    "narrow the ξ-grid with xi=XiGrid(width=..., spacing=...): it reaches width sqrt(t) from the "
+    "start, and up to 20 spacings further."
+)
 _STEP_ADVICE = (
     "Try more steps. If w is far from the start, check that the data are defined and of moderate "
-    "size there, or narrow the ξ-grid with xi=XiGrid(width=...)."
+    f"size there, or {_NARROW}"
 )
 _DATA_ADVICE = (
     "The data must be finite for every w that the ξ-grid covers: guard them with conditional or "
-    "max_value, or narrow the grid with xi=XiGrid(width=...)."
+    f"max_value, or {_NARROW}"
 )
 
 
@@ -143,7 +147,7 @@ class Operations:
             y = solver.solve(rhs, boundary)
         else:
             # Where y passes through zero, its change over a step is the size that matters.
-            scale = np.sqrt(abs(weight)) * of.rows.largest(z)
+            scale = np.sqrt(abs(weight)) * of.rows.largest_of_each(z)
             load = _Driver(of, of.driver_with_y, self._w, z)
             try:
                 y, F = solve_implicit(
