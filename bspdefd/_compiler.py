@@ -32,6 +32,7 @@ def compile(
     *,
     ensemble: Any = None,
     unsafe: bool = False,
+    guard: bool = True,
     solver_parameters: Mapping[str, Any] | None = None,
     fast: bool = True,
     checkpoint: Any = None,
@@ -49,6 +50,7 @@ def compile(
     ensemble : the Firedrake ``Ensemble`` whose members share the work. The mesh must be on
         ``ensemble.comm``. Without it, everything runs on the mesh's communicator.
     unsafe : run a scheme that is not ok, or a step that is past its limit.
+    guard : False does not watch the steps for instability, and so gives no warning of it.
     solver_parameters : PETSc options for the linear solves, which are direct by default.
     fast : False evaluates the data with Firedrake's ``assemble``, one member at a time.
     checkpoint : a file name or a `Checkpoint`, in which ``run`` saves its state.
@@ -83,7 +85,7 @@ def compile(
         )
     if not isinstance(solver_parameters, Mapping | None):
         raise ProblemError(f"solver_parameters must be a dictionary, not {solver_parameters!r}")
-    options.update(unsafe=unsafe, solver_parameters=solver_parameters, fast=fast)
+    options.update(unsafe=unsafe, guard=bool(guard), solver_parameters=solver_parameters, fast=fast)
     team = Team(problem.V, ensemble)
     return kind(problem, scheme, team, Job(team, checkpoint, resume, progress), steps, **options)
 

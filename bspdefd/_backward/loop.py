@@ -19,6 +19,7 @@ from bspdefd._backward.schedule import schedule
 from bspdefd._backward.solution import BackwardSolution
 from bspdefd._backward.stokes import StokesStatement
 from bspdefd._backward.sweep import Sweep
+from bspdefd._backward.watching import BackwardWatch
 from bspdefd._blocks.limits import Spectrum
 from bspdefd._blocks.team import Team
 from bspdefd._errors import ProblemError, SchemeError, SolveError
@@ -51,11 +52,12 @@ class BackwardLoop:
         unsafe: bool,
         solver_parameters: Mapping[str, Any] | None,
         fast: bool,
+        guard: bool = True,
         xi: XiGrid | None = None,
         starts: tuple[float, float] | None = None,
         history: Any = None,
     ) -> None:
-        self._job, self._team = job, team
+        self._job, self._team, self._watched = job, team, guard
         self._options = (
             problem,
             scheme,
@@ -94,7 +96,7 @@ class BackwardLoop:
             problem = reading.own
             self._time = time = TimeGrid(steps, problem.T)
         team.require_same(scheme=scheme, steps=time.times.tobytes(), start=problem.start.tobytes())
-        team.require_same(xi=xi, starts=starts, history=history is None)
+        team.require_same(xi=xi, starts=starts, history=history is None, guard=self._watched)
         self._require_same_data()
         if self._recorder is not None:
             job.forget(self._recorder.file)
@@ -115,6 +117,10 @@ class BackwardLoop:
             self._guard.check(range(len(time.steps)))
         # An unstable run looks unresolved on every grid, so refining it would be wasted.
         self._resolution.adaptive &= guard is not None and guard.allows(range(len(time.steps)))
+
+        self._watch = None
+        if self._watched and report.ok:
+            self._watch = BackwardWatch(scheme, scheme._step(), float(report.step_limit), of, time)
 
         settings = {
             "kind of problem": type(given).__name__,
@@ -157,6 +163,8 @@ class BackwardLoop:
                 with self._team.together():
                     now.require_viscous([self.t])
             self._reading.refresh(changes)
+            if self._watch is not None:
+                self._watch.watch.data_changed()
             if changes != [EXACT]:
                 # A finer sweep would start again from T, with the later data.
                 self._by_hand = True
@@ -265,9 +273,12 @@ class BackwardLoop:
         if self._guard is not None:
             self._guard.check(range(index, index + 1))
         pressure = pressure or index == 0 or self._recorder is not None
+        before = None if self._watch is None else self._watch.before_step(sweep)
         sweep.advance_to(index, pressure)
         if self._recorder is not None:
             self._recorder.record(sweep)
+        if self._watch is not None and before is not None:
+            self._watch.after_step(sweep, before)
 
     def _complete(self, sweep: Sweep) -> None:
         while sweep.index:

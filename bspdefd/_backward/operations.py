@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -79,6 +80,11 @@ class Operations:
         return (linear.solver(0, t) if self._of.constrain_z else linear.mass_solver).solve(
             rhs, boundary
         )
+
+    @property
+    def solver(self) -> Any:
+        """The solver that gave y."""
+        return self._solved[0]
 
     def pressure(self, weight: float) -> Block | None:
         """Return the multiplier of the solve for y, over ``weight``; None unless it is wanted."""

@@ -13,7 +13,6 @@ from bspdefd._backward.problem import BackwardProblem, BackwardStatement
 from bspdefd._errors import ProblemError
 from bspdefd._forms import data, spaces, tracing
 from bspdefd._forms.boundary import Subdomain
-from bspdefd._forms.derivatives import require_no_lost_jumps
 from bspdefd._forms.reading import Reading
 from bspdefd._threads import in_turn
 
@@ -110,8 +109,7 @@ class BackwardStokesProblem(BackwardProblem):
         def operator(t: Any, y: Any, v: Any) -> Any:
             given = tracing.call(viscosity, "viscosity", t=t)
             self._viscosity = nu = data.expression(given, "viscosity", (), V.mesh())
-            require_no_lost_jumps(nu, "viscosity", "Project the derivative on a continuous space")
-            return nu * fd.inner(fd.grad(y), fd.grad(v)) * fd.dx
+            return nu
 
         if data.is_zero(viscosity):
             raise ProblemError("viscosity must be positive, not 0")

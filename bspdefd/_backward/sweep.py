@@ -6,6 +6,7 @@ import itertools
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -45,6 +46,8 @@ class Sweep:
         self.levels: dict[int, Level] = {}
         self.position = 0
         self.size = 0.0
+        self.solver: Any = None
+        """The solver for y of the latest move."""
 
     @property
     def level(self) -> Level:
@@ -119,7 +122,7 @@ class Sweep:
         }
         fields = {name: block for name, block in fields.items() if block is not None}
         self.levels = {**kept, position: Level(position, move.t, nodes, fields)}
-        self.position = position
+        self.position, self.solver = position, op.solver
 
     def at(self, w: Block, names: tuple[str, ...] = ("y", "z", "p")) -> dict[str, Block]:
         """Return the latest fields at ``w``, on every member, with one entry for each lattice."""

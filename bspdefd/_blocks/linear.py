@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -49,6 +50,19 @@ class LinearPart:
         if not matrix.finite:
             raise SolveError(f"the operator is NaN or infinite at t = {t:g}")
         return matrix
+
+    @cached_property
+    def masses(self) -> Block:
+        """The sum of the sizes of each row of M."""
+        return abs(self.mass.csr).sum(axis=1)
+
+    def only_diffuses(self, stiffness: Matrix) -> bool:
+        """Return whether K is -div(k grad u) with no sign of a negative k."""
+        rows = self.rows
+        if not self._forms.is_diffusion:
+            return False
+        negative = rows.size and stiffness.csr.diagonal(rows.start).min() < 0
+        return not rows.comm.allreduce(bool(negative))
 
     def state(self, t: float) -> bytes:
         """Return a key that changes when K(t) may have, without assembling it."""

@@ -32,6 +32,7 @@ class SpatialForms:
     """The forms ``mass``, ``operator`` and ``flux`` (or None), and the ``dirichlet`` values.
 
     Boundary data are called with ``arguments``, of which the operator sees only the time "t".
+    ``is_diffusion`` tells that the operator was given by its coefficient alone.
     """
 
     def __init__(
@@ -70,7 +71,9 @@ class SpatialForms:
             rule = {"scheme": "KMV"} if self.element_degree else {}
             self.dx = fd.dx(domain=self.mesh, degree=self.element_degree, **rule)
         self.mass = fd.inner(self.trial, self.test) * (self.dx if lumped else fd.dx)
+        self.is_diffusion = False
         self.operator = self._operator(1 if operator is None else operator)
+        self.is_diffusion &= not robins
         for where, pair in robins:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise ProblemError(f"robin[{where.key!r}] must be a pair (k, g)")
@@ -156,6 +159,7 @@ class SpatialForms:
 
     def _diffusion_form(self, given: Any) -> Any:
         """Return the form of -div(k grad u)."""
+        self.is_diffusion = True
         k = data.as_ufl(0 if data.is_zero(given) else given, "operator")
         if extract_arguments(k):
             raise ProblemError("operator must return a form: multiply it by dx")

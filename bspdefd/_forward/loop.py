@@ -100,6 +100,8 @@ class ForwardLoop:
         if seed is None and job.stored is not None:
             seed = job.stored.header["settings"].get("seed")
         self.seed = agreed_seed(seed, team)
+        if job.stored is not None and not job.stored.header["settings"].get("recurrence"):
+            settings["integrated"] = True
         self._new_stepper = partial(Stepper, problem, scheme, team, steps, self.seed, **settings)
         named = {"kind of problem": type(problem).__name__, "scheme": repr(scheme)}
         self._options = (named, times, observables, block, memory, settings)
@@ -147,6 +149,7 @@ class ForwardLoop:
             "times of the statistics": indices,
             "observables": list(observed),
             "history sum": stepper.depth,
+            "recurrence": stepper.recurs or None,
         }
         self._job.identify(
             identity,
@@ -160,6 +163,7 @@ class ForwardLoop:
         self._tallies = {n: Tally(team.rows, observed, self.samples) for n in indices}
         self._round, self._batches, self._failure = range(0), [], None
         self._index = self._last = last
+        stepper.watching.reported = indices
 
     def _follow_data(self) -> None:
         """Let what the user has changed take effect, or raise if it cannot."""
@@ -175,6 +179,7 @@ class ForwardLoop:
         else:
             _require_same_data(self._stepper, self._observed)
             reading.refresh(changes)
+            self._stepper.watching.watch.data_changed()
             self._edited = True
             self._job.note_change()
 
@@ -333,6 +338,7 @@ class ForwardLoop:
             raise
         if self._index == self._last:
             self._batches = []
+        self._stepper.warn()
 
     def _record(self) -> None:
         if self._index in self._tallies:

@@ -108,6 +108,14 @@ class Operations:
         self._drift_weight.assign(drift_weight)
         return self._loads[names](u, u if dW is None else dW)
 
+    def drift(self, t: float, u: Block) -> Block:
+        """Return the load of the drift, by the kernel that the steps use."""
+        if "F" not in self.terms:
+            return np.zeros_like(u)
+        if "FW" not in self._loads:
+            return self.load(t, u, 1.0, None)
+        return self.load(t, u, 1.0, np.zeros((len(u), self._increment.dat.data_ro.size)))
+
     def initial(self) -> Block:
         """Return u at time 0, as a block of one member. It is read once."""
         if self._u0 is None:
@@ -119,7 +127,7 @@ class Operations:
         self._problem.t.assign(t)
         return self._finite(self._boundary(_ONE), "the Dirichlet value", t)
 
-    def _residual(self, t: float, u: Block) -> Block:
+    def residual(self, t: float, u: Block) -> Block:
         """Return K u - G."""
         product = self.operator(t) @ u
         self._problem.t.assign(t)
@@ -146,7 +154,7 @@ class Operations:
         new, change = np.zeros((2, 1, u.shape[1]))
         new[:, fixed] = self._dirichlet(t_next)
         change[:, fixed] = new[:, fixed] - u[:1, fixed]
-        return -dt * self._residual(t_next, new) - self.mass() @ change
+        return -dt * self.residual(t_next, new) - self.mass() @ change
 
     def corrected_data(self, n: int, table: Sequence[Sequence[float]]) -> tuple[Block, Block]:
         """Return K u0 - G, and the Dirichlet values of u - u0, at the end of step ``n``.
@@ -158,10 +166,20 @@ class Operations:
         residual = boundary = np.zeros((1, 1))
         for level, weight in weights.items():
             t = float(self._time.times[level])
-            residual = residual + weight * self._residual(t, u0)
+            residual = residual + weight * self.residual(t, u0)
             if not self._problem.forms.homogeneous:
                 boundary = boundary + weight * (self._dirichlet(t) - u0[:, self._linear.fixed])
         return residual, boundary
+
+    def data(self, n: int, table: Sequence[Sequence[float]]) -> tuple[Block, Block]:
+        """Return G and the Dirichlet values at the end of step ``n``, corrected likewise."""
+        t, u0, fixed = float(self._time.times[n + 1]), self.initial(), self._linear.fixed
+        if n < len(table):
+            residual, boundary = self.corrected_data(n, table)
+            return self.operator(t) @ u0 - residual, boundary + u0[:, fixed]
+        zero = np.zeros_like(u0)
+        flux = zero if self._flux is None else -self.residual(t, zero)
+        return flux, zero[:, fixed] if self._problem.forms.homogeneous else self._dirichlet(t)
 
     @staticmethod
     def zeros(u: Block, levels: int) -> Block:

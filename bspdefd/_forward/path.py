@@ -30,6 +30,7 @@ def sample_path(stepper: Stepper, sample: int, increments: Sequence[Any] | None)
             path.u.append(rows.function(state["u"], "u"))
             if stepper.sampler is not None and dW is not None:
                 path.increments.append(stepper.sampler.rows.function(dW, "dW"))
+    stepper.warn()
     return path
 
 

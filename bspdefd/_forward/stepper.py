@@ -18,7 +18,10 @@ from bspdefd._forms.reading import EXACT, Reading
 from bspdefd._forward.operations import Operations
 from bspdefd._forward.problem import ForwardProblem, ForwardStatement
 from bspdefd._forward.stages import SectorGuard, StageGuard
-from bspdefd._generate.forward import convolution_program, stability_program
+from bspdefd._forward.watching import ForwardWatch
+from bspdefd._generate.forward import convolution_program, recurrence_program, stability_program
+from bspdefd._guard.models import ConvolutionModel, Model, StabilityModel
+from bspdefd._guard.watch import Watch, term_of
 from bspdefd._job.identity import require_same_data
 from bspdefd._noise.base import Sampler, Setting, Stream
 from bspdefd._numbers import TimeGrid, whole_number
@@ -38,7 +41,8 @@ _TEMPORARIES = 12
 class Stepper:
     """Verifies ``scheme`` against a problem, and generates its step. All ranks must build it.
 
-    ``problem`` is the record of that problem, on the private data of ``reading``.
+    ``problem`` is the record of that problem, on the private data of ``reading``. ``integrated``
+    keeps a multistep scheme in the form that checkpoints of version 1 hold the state of.
     """
 
     def __init__(
@@ -51,8 +55,10 @@ class Stepper:
         *,
         unsafe: bool = False,
         solver_parameters: Mapping[str, Any] | None = None,
+        guard: bool = True,
         fast: bool = True,
         stages: int | None = None,
+        integrated: bool = False,
     ) -> None:
         self.report: Any
         self.team, self.rows = team, team.rows
@@ -69,6 +75,7 @@ class Stepper:
                     raise SchemeError("stages is for a StabilityScheme that depends on s")
                 stages = whole_number(stages, "stages", scheme.min_stages, MOST_STAGES)
         team.require_same(scheme=scheme, steps=self.time.times.tobytes(), stages=stages, seed=seed)
+        team.require_same(guard=guard)
         with team.together():
             self.linear = LinearPart(problem.forms, problem.t, self.rows, solver_parameters)
             self.sampler: Sampler | None = None
@@ -81,12 +88,34 @@ class Stepper:
         self.stages: int | None = None
         self._guard: StageGuard | SectorGuard
         spectrum = Spectrum(self.linear, team)
+        self.recurs = False
         if isinstance(scheme, StabilityScheme):
             self._guard = StageGuard(scheme, spectrum, self.time, stages, unsafe)
             self._use_stability_functions(self._guard, scheme._is_family)
         else:
             self._guard = SectorGuard(self.report, problem.alpha, spectrum, self.time, unsafe)
-            self._use_convolution(self.report.scheme, direct=not fast)
+            self._use_convolution(self.report.scheme, direct=not fast, integrated=integrated)
+        self.watching = self._watching()
+        self.watching.watch.is_on = guard and self.report.ok
+
+    def _watching(self) -> ForwardWatch:
+        problem, scheme, linear = self.problem, self.report.scheme, self.linear
+        term = term_of("drift", problem.drift, [problem.u], problem.t)
+        model: Model
+        one_step: tuple[Any, ...] = ()
+        if isinstance(self._guard, StageGuard):
+            recipe, limit = self._guard.recipe, float(self._guard.length)
+            model = StabilityModel(recipe.values)
+            with np.errstate(all="ignore"):
+                stiffest = abs(recipe.values(np.array([-min(limit, 1e8) + 0j]))[0, 0])
+            # Without poles the step is short, or has stages, and no mode is infinitely stiff.
+            one_step = (self.program, min(stiffest, 1.0) if recipe.resolvents else 0.0)
+        else:
+            delta, order = list(map(float, scheme.coefficients)), max(self.report.order, 1)
+            model = ConvolutionModel(delta, order, problem.alpha)
+            limit = float(self.report.step_limit or 0) if problem.alpha == 1 else np.inf
+        watch = Watch(scheme, model, linear, self.team, self.time, term, limit)
+        return ForwardWatch(watch, self.operations, linear, self.time, *one_step)
 
     def _use_stability_functions(self, guard: StageGuard, counts_stages: bool) -> None:
         op = self.operations
@@ -99,16 +128,22 @@ class Stepper:
         self.linear.solvers_kept = max(len({stage.pole for stage in applied.resolvents}), 1)
         self.depth = 1
 
-    def _use_convolution(self, scheme: MultistepScheme, direct: bool) -> None:
+    def _use_convolution(self, scheme: MultistepScheme, direct: bool, integrated: bool) -> None:
         op, alpha, order = self.operations, self.problem.alpha, max(self.report.order, 1)
         coefficients = [float(d) for d in scheme.coefficients]
         if coefficients[0] <= 0:
             raise SchemeError(f"{scheme} has no real fractional power, as δ(0) is not positive")
+        absent = {"F", "W"} - set(op.terms)
+        if alpha == 1 and self.report.order and not integrated:
+            op.weight, self.recurs = float(self.time.steps[0]) / coefficients[0], True
+            self.program = recurrence_program(scheme, order, absent)
+            self.depth = 2 * (order + 2 * len(coefficients))
+            return
         weights = self.time.steps[0] ** alpha * power_series(
             coefficients, -alpha, len(self.time.steps)
         )
         op.history, op.weight = HistorySum(weights, direct), float(weights[0])
-        self.program = convolution_program(scheme, order, {"F", "W"} - set(op.terms))
+        self.program = convolution_program(scheme, order, absent)
         # Turning a window of the history makes a second copy of it.
         self.depth = 2 * (op.history.depth + order + len(coefficients))
 
@@ -155,6 +190,10 @@ class Stepper:
             self.operations, np.repeat(self.operations.initial(), len(samples), axis=0)
         )
 
+    def warn(self) -> None:
+        """Warn of what the guard has found in any member's steps. All ranks must call this."""
+        self.watching.watch.report()
+
     def stream(self, samples: range) -> Stream | None:
         """Return the increments of ``samples``, if there is a noise."""
         return None if self.sampler is None else self.sampler.stream(samples)
@@ -166,6 +205,7 @@ class Stepper:
     @PETSc.Log.EventDecorator("bspdefd.step")
     def step(self, state: State, n: int, dW: Block | None, samples: range) -> State:
         """Return the state after step ``n``."""
+        before = state["u"]
         with np.errstate(all="ignore"):
             state = self.program.step(self.operations, n, state, dW)
         # Squares are taken for the variance, so they too must be finite.
@@ -176,6 +216,8 @@ class Stepper:
                 f"t = {self.time.times[n + 1]:g}, in step {n + 1}. Try more steps, and check that "
                 "the drift and the diffusion are defined for every value that u can take."
             )
+        with np.errstate(all="ignore"):
+            self.watching.after_step(n, before, state["u"], samples)
         return state
 
 

@@ -6,6 +6,7 @@ return the state of a block of samples by name; its "u" is the solution.
 
 from __future__ import annotations
 
+import itertools
 import textwrap
 from collections.abc import Iterable
 from typing import Any
@@ -128,6 +129,64 @@ def stability_program(recipe: Recipe, stages: int | None, absent: set[str]) -> F
     return ForwardProgram(constants, ["return dict(u=u)"], summary, lines)
 
 
+def _rows(table: list[list[Any]]) -> list[str]:
+    return [f"[{', '.join(map(str, row))}]" for row in table]
+
+
+def _data_weights(order: int) -> list[str]:
+    return [
+        "# Weights of the data at times 0, dt, ... in the first steps, which keep the order",
+        _table("DATA", _rows(sampling_weights(order))) if order > 1 else "DATA = []",
+    ]
+
+
+def _extrapolated(order: int, constants: list[str], lines: list[str]) -> str:
+    """Add what evaluates the drift, and return its load at the step's end."""
+    lines.append('F = op.pushed(state["F"], op.load(t, u, dt, None))')
+    if order == 1:
+        return "F[:, -1]"
+    constants.append("# The same for the drift, which is extrapolated; the last row serves on")
+    constants.append(_table("DRIFT", _rows(extrapolation_weights(order))))
+    lines.append(f"weights = DRIFT[min(n, {order - 1})]")
+    return "(weights @ F[:, -len(weights) :])"
+
+
+def recurrence_program(scheme: MultistepScheme, order: int, absent: set[str]) -> ForwardProgram:
+    """Return the step of `convolution_program` for alpha = 1, multiplied by δ::
+
+        sum_j d_j M u_(n-j) + dt (K u_n - G_n) = dt F + sum_j (d_0 + ... + d_j) b_(n-j)
+
+    Before t = 0, u is u0, and the noise's load b is zero. No term is a sum from the start, so a
+    solution can decay below the rounding of u0.
+    """
+    d0, *later = scheme.coefficients
+    constants, kept = _data_weights(order), ["u=u", "U=U"]
+    start = [f"state = dict(u=u, U=op.zeros(u, {len(later)}) + u[:, None])"]
+    past = _combination((float(-d / d0), f"U[:, {-j}]") for j, d in enumerate(later, 1))
+    lines = ['u, U = state["u"], state["U"]', "G, boundary = op.data(n, DATA)", ""]
+    lines.append(f"rhs = op.mass() @ ({past}) + op.weight * G")
+    if "F" not in absent:
+        start.append(f"state.update(F=op.zeros(u, {order}))")
+        drift = _extrapolated(order, constants, lines)
+        lines.append(f"rhs += {_combination([(float(1 / d0), drift)])}")
+        kept.append("F=F")
+    if "W" not in absent:
+        start.append(f"state.update(b=op.zeros(u, {len(later)}))")
+        lines.append('b = op.pushed(state["b"], op.load(t, u, 0, dW))')
+        sums = itertools.accumulate(scheme.coefficients[:-1])
+        noise = _combination((float(c / d0), f"b[:, {-j}]") for j, c in enumerate(sums, 1))
+        lines.append(f"rhs += {noise}")
+        kept.append("b=b")
+    lines += [
+        "",
+        "v = op.solver(t_next, op.weight).solve(rhs, boundary)",
+        "U = op.pushed(U, v)",
+        "u = op.with_boundary(v, t_next)",
+        f"return dict({', '.join(kept)})",
+    ]
+    return ForwardProgram(constants, [*start, "return state"], f"Take step n by {scheme}.", lines)
+
+
 def convolution_program(scheme: MultistepScheme, order: int, absent: set[str]) -> ForwardProgram:
     """Return the step of the equation integrated once in time, for v = u - u0::
 
@@ -138,29 +197,15 @@ def convolution_program(scheme: MultistepScheme, order: int, absent: set[str]) -
     """
     d0, *later = scheme.coefficients
     levels = len(later)
-
-    def rows(table: list[list[Any]]) -> list[str]:
-        return [f"[{', '.join(map(str, row))}]" for row in table]
-
-    constants = [
-        "# Weights of the data at times 0, dt, ... in the first steps, which keep the order"
-    ]
-    constants.append(_table("DATA", rows(sampling_weights(order))) if order > 1 else "DATA = []")
+    constants = _data_weights(order)
     start = ["state = dict(u=u, past=op.history.empty(*u.shape))"]
     lines = ['u = state["u"]', "r, boundary = op.corrected_data(n, DATA)  # K u0 - G, and v there"]
     lines += ["", 'rhs = -op.weight * r - op.history.total(state["past"], n)']
     kept = ["u=u", "past=past"]
     if "F" not in absent:
         start.append(f"state.update(F=op.zeros(u, {order}), I=op.zeros(u, {levels}))")
-        lines.append('F, I = op.pushed(state["F"], op.load(t, u, dt, None)), state["I"]')
-        drift = "F[:, -1]"
-        if order > 1:
-            constants.append(
-                "# The same for the drift, which is extrapolated; the last row serves on"
-            )
-            constants.append(_table("DRIFT", rows(extrapolation_weights(order))))
-            lines.append(f"weights = DRIFT[min(n, {order - 1})]")
-            drift = "(weights @ F[:, -len(weights) :])"
+        drift = _extrapolated(order, constants, lines)
+        lines.append('I = state["I"]')
         terms = [(float(-d / d0), f"I[:, {-j}]") for j, d in enumerate(later, 1)]
         lines.append(f"I = op.pushed(I, {_combination([*terms, (float(1 / d0), drift)])})")
         lines.append("rhs += I[:, -1]")

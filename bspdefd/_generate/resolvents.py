@@ -66,6 +66,10 @@ class Recipe:
             errors = (np.abs(values - exact) / sizes).max(axis=1) + spread / sizes.max(axis=1)
         return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())
 
+    def values(self, z: Complexes) -> Complexes:
+        """Return A, B and C at ``z``, as the step computes them."""
+        return self._run(z)[0]
+
     def _run(self, z: Complexes) -> tuple[Complexes, Reals]:
         series = np.array([_clenshaw(c, 2 * z / self.length) for c in self.series])
         v = series if self.series_first else np.zeros_like(series)

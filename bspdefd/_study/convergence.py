@@ -13,7 +13,7 @@ from bspdefd._study.plan import Plan
 from bspdefd._study.study import Study
 from bspdefd._threads import in_turn
 
-_SHARED = ("unsafe", "solver_parameters", "fast")
+_SHARED = ("unsafe", "guard", "solver_parameters", "fast")
 _OPTIONS = {
     True: (*_SHARED, "xi"),
     False: (*_SHARED, "samples", "seed", "stages", "block", "memory"),

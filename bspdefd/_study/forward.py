@@ -210,6 +210,8 @@ def forward_study(
                 for norm in errors[0]:
                     moments[norm].add(np.array([each[norm] for each in errors]))
     shown.close()
+    for stepper in steppers.values():
+        stepper.warn()
     merged = {norm: moments[norm] for norm in max(team.members.allgather(list(moments)))}
     for each in merged.values():
         team.members.Allreduce(MPI.IN_PLACE, each.sums)

@@ -1,0 +1,126 @@
+"""Showing a backward run's steps to the guard."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bspdefd._backward.discretisation import Discretisation
+from bspdefd._backward.operations import Level
+from bspdefd._backward.sweep import Sweep
+from bspdefd._blocks.native import Block
+from bspdefd._guard import ringing
+from bspdefd._guard.linearised import Situation
+from bspdefd._guard.models import BackwardModel, Modes
+from bspdefd._guard.watch import Watch, term_of
+from bspdefd._numbers import TimeGrid
+from bspdefd._symbolic.step import Step
+
+# Nodes further out than this many standard deviations hardly reach the answer.
+_REACH = 3.0
+_NODES = 5
+_CURE = "BDF2, MultistepScheme((1 - zeta) + (1 - zeta)**2 / 2), which has order 2"
+
+
+class BackwardWatch:
+    """Follows the sweeps of a loop. All ranks must call the methods."""
+
+    def __init__(
+        self, scheme: Any, step: Step, limit: float, of: Discretisation, time: TimeGrid
+    ) -> None:
+        self._of, self._time, problem = of, time, of.problem
+        model = BackwardModel(step)
+        term = term_of("driver", problem.driver, [problem.y, *problem.z], problem.t)
+        self._with_z = term is not None and not term.unknowns.isdisjoint(problem.z)
+        self.watch = Watch(scheme, model, of.linear, of.team, time, term, limit, self._with_z)
+        stiffest = Modes(*np.array([[min(limit, 1e8)], [0], [0]], dtype=complex))
+        undamped = float(np.abs(model.factors(stiffest)).max())
+        self._rings = min(undamped, 1) ** len(time.steps) > 1e-6 and len(time.steps) > 2
+        self._last: dict[int, dict[str, Block]] = {}
+
+    def before_step(self, sweep: Sweep) -> Level:
+        """Return the level that the step starts from, with the fields that `after_step` needs."""
+        if not sweep.position:
+            self.watch.restart()
+            self._remember(sweep)
+        return sweep.level
+
+    def after_step(self, sweep: Sweep, before: Level) -> None:
+        """Look at the step that has been taken from ``before``, if that is due."""
+        assert sweep.index is not None
+        taken = len(self._time.steps) - sweep.index
+        if self.watch.is_on and taken >= self.watch.due:
+            with self._of.team.together():
+                self.watch.look(taken, lambda: self._situation(sweep, before))
+        self._remember(sweep)
+        if not sweep.index and len(self._last) == 4:
+            self._look_for_ringing()
+        self.watch.report()
+
+    def _situation(self, sweep: Sweep, before: Level) -> Situation | None:
+        of, level, start = self._of, sweep.level, self._of.problem.start
+        assert sweep.index is not None
+        radius = _REACH * math.sqrt(before.t) + sweep.lattice.reach * math.sqrt(len(start))
+        points, states = [], []
+        for each in (before, level):
+            near = np.flatnonzero(np.linalg.norm(each.nodes.w - start, axis=1) <= radius)
+            some = near[
+                np.unique(np.linspace(0, len(near) - 1, min(_NODES, len(near))).astype(int))
+            ]
+            points.append(each.nodes.w[some])
+            states.append(np.concatenate([each.fields["y"][some, None], each.fields["z"][some]], 1))
+        w, whole = np.concatenate(points), np.nan_to_num(np.concatenate(states))
+        if not len(w):
+            return None
+        times = np.repeat([before.t, level.t], list(map(len, points)))
+        dt, solver = float(self._time.steps[sweep.index]), sweep.solver
+
+        def load(fields: Block, members: NDArray[np.intp]) -> Block:
+            z = fields[:, 1:] if self._with_z else whole[members, 1:]
+            loads = np.empty((len(members), of.rows.size))
+            for t in np.unique(times[members]):
+                of.set_time(t)
+                now = times[members] == t
+                loads[now] = of.driver(w[members[now]], fields[now, 0], z[now])
+            return loads
+
+        def smooth(v: Block, load: Block) -> Block:
+            return solver.roughly(of.linear.mass @ v + load)
+
+        return Situation(
+            level.t,
+            dt,
+            whole if self._with_z else whole[:, :1],
+            None if self.watch.term is None else load,
+            smooth,
+            constrained=of.constraint is not None,
+            operator_time=before.t,
+        )
+
+    def _remember(self, sweep: Sweep) -> None:
+        if self._rings and sweep.index is not None and sweep.index < 4:
+            at_start = sweep.at(self._of.problem.start, ("y", "z"))
+            self._last[sweep.index] = {name: both[0] for name, both in at_start.items()}
+
+    def _look_for_ringing(self) -> None:
+        rows, last = self._of.rows, self._last
+        root = math.sqrt(min(self._of.problem.T, 1.0))
+        sizes = {name: rows.largest_of_each(field[None])[0] for name, field in last[0].items()}
+        # A field that vanishes is measured against the other.
+        floor = np.maximum(sizes["y"], root * sizes["z"])
+        floor = 0.1 * np.maximum(floor, 1e-6 * floor.max()) + 1e-300
+        shares = {
+            name: (
+                ringing.zigzag(rows, [last[n][name] for n in range(4)])
+                / np.maximum(sizes[name], floor / (root if name == "z" else 1))
+            ).max()
+            for name in sizes
+        }
+        name = max(shares, key=lambda field: shares[field])
+        if shares[name] > ringing.NOTABLE:
+            field = self._of.problem.unknown if name == "y" else name
+            scheme = self.watch.scheme
+            self.watch.tell(ringing.message(scheme, 0.0, field, shares[name], "terminal", _CURE))

@@ -1,0 +1,180 @@
+"""A drift or driver linearised about a member's state, and the modes in which that matters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bspdefd._blocks.linear import LinearPart
+from bspdefd._blocks.matrix import Matrix
+from bspdefd._blocks.native import Block
+from bspdefd._guard.models import Modes
+
+SMALL = 1e-6
+"""The relative size of a perturbation whose difference quotient stands for the derivative."""
+_DEPTH = 6
+_LARGEST_MODEL = 128
+_CHUNK = 8
+
+
+@dataclass(frozen=True)
+class Situation:
+    """A few members at one step. ``states`` has the axes member, field (u; or y and z) and row.
+
+    ``load(states, members)`` gives the drift's or driver's load, and is None if that does not
+    depend on the state. ``smooth(v, load)`` is about what a step does to a perturbation v whose
+    drift has this load. Unless it is ``constrained``, its components can be moved one by one.
+    """
+
+    t: float
+    dt: float
+    states: Block
+    load: Callable[[Block, NDArray[np.intp]], Block] | None
+    smooth: Callable[[Block, Block], Block]
+    constrained: bool = False
+    operator_time: float | None = None
+    """The time at which the operator is taken, if that is not ``t``."""
+
+    def stiffness(self, linear: LinearPart) -> Matrix:
+        """Return K."""
+        return linear.stiffness(self.t if self.operator_time is None else self.operator_time)
+
+
+class Linearised:
+    """Difference quotients of the load. All spatial ranks must call the methods."""
+
+    def __init__(self, linear: LinearPart, situation: Situation) -> None:
+        self._linear, self._rows, self._at = linear, linear.rows, situation
+        rows, states = linear.rows, situation.states
+        sizes = rows.largest_of_each(states.reshape(-1, rows.size)).max(axis=0, initial=0.0)
+        self.is_at_rest = not (np.isfinite(sizes).all() and sizes.any())
+        # Each component of y has its own unit, and z has that over sqrt(dt).
+        values = rows.largest_of_each(states[:, 0]).max(axis=0, initial=0.0)
+        values = np.where(values > 1e-9 * sizes, values, sizes)
+        self._units = rows.in_each_row(np.where(values > 0, values, sizes.max() or 1.0))
+        self._random = np.random.default_rng(rows.start)
+
+    def _response(self, members: NDArray[np.intp], field: int, v: Block, size: float) -> Block:
+        """Return j v or c v, as loads, each for one of the ``members``. NaN stays."""
+        at = self._at
+        if at.load is None:
+            return np.zeros_like(v)
+        lengths = self._rows.largest(v / self._units)
+        steps = (size / np.where(lengths > 0, lengths, 1.0))[:, None]
+        distinct, position = np.unique(members, return_inverse=True)
+        everyone = np.concatenate([members, distinct])
+        states = at.states[everyone]
+        states[: len(v), field] += steps * v / (math.sqrt(at.dt) if field else 1.0)
+        loads = at.load(states, everyone)
+        change = (loads[: len(v)] - loads[len(v) + position]) * (at.dt / steps)
+        change[:, self._linear.fixed] = 0.0
+        return change
+
+    def _finite_response(self, member: int, field: int, v: Block, size: float) -> Block:
+        """Do so for one member, with shorter differences where the data are not defined."""
+        parts = []
+        for first in range(0, len(v), 3 * _CHUNK - 1):
+            some = v[first : first + 3 * _CHUNK - 1]
+            for trial in (size, size / 100, size / 1e4) if size > SMALL else (size,):
+                change = self._response(np.full(len(some), member), field, some, trial)
+                if np.isfinite(self._rows.largest(change)).all():
+                    break
+            parts.append(np.nan_to_num(change, nan=0.0, posinf=0.0, neginf=0.0))
+        return np.concatenate(parts)
+
+    def sizes(self, signs: Block) -> Block:
+        """Return for each member about the least and the greatest j, and the sizes of j and c.
+
+        They come from a constant perturbation and a rough one, which has these ``signs``.
+        """
+        count, fields = self._at.states.shape[:2]
+        members, probes = np.repeat(np.arange(count), 2), np.tile([signs**2, signs], (count, 1))
+        probes *= self._units
+        found = np.zeros((count, 4))
+        for field in range(fields):
+            change = self._response(members, field, probes, SMALL) / (
+                self._linear.masses * self._units
+            )
+            change = np.nan_to_num(change, nan=0.0, posinf=0.0, neginf=0.0)
+            size = self._rows.largest(change).reshape(count, 2).max(axis=1)
+            if field:
+                found[:, 3] = np.hypot(found[:, 3], size)
+            else:
+                ends = [self._rows.largest((sign * change[::2]).clip(0)) for sign in (-1, 1)]
+                found[:, :3] = np.transpose([-ends[0], ends[1], size])
+        return found
+
+    def basis(self, member: int) -> Block:
+        """Return an M-orthonormal basis of a Krylov space of the step, about one member."""
+        rows, at = self._rows, self._at
+        ones = self._free(self._units[None].copy())
+        local = self._finite_response(member, 0, ones, SMALL) / self._linear.masses
+        peaks = self._units * self._scaled(local) ** 3
+        random = self._units * self._random.standard_normal(
+            (3 if rows.width == 1 else 1, rows.size)
+        )
+        v = self._free(np.concatenate([ones, peaks, at.states[[member], 0], random]))
+        vectors = [] if at.constrained else [self._scaled(v)]
+        for _ in range(_DEPTH):
+            v = at.smooth(v, self._finite_response(member, 0, v, SMALL))
+            v = self._scaled(np.nan_to_num(v, nan=0.0, posinf=0.0, neginf=0.0))
+            vectors.append(v)
+            v = v * self._units
+        scaled = np.concatenate(vectors)
+        if rows.width == 1 or at.constrained:
+            return self._orthonormal(scaled * self._units, _LARGEST_MODEL)
+        # One scalar basis for all components keeps a system's structure, whatever its units.
+        width = rows.width
+        first = np.zeros((len(scaled) * width, rows.size))
+        for i in range(width):
+            first[i::width, ::width] = scaled[:, i::width]
+        scalar = self._orthonormal(first, max(_LARGEST_MODEL // width, 6))
+        return np.concatenate([np.roll(scalar, i, axis=1) for i in range(width)])
+
+    def modes(self, member: int, basis: Block, alpha: float, size: float = SMALL) -> Modes:
+        """Return the eigenmodes of the equation, and of a plain step, projected on ``basis``."""
+        at, count = self._at, len(basis)
+
+        def projected(loads: Block) -> Block:
+            return self._rows.sum(basis @ loads.T)
+
+        K = at.dt**alpha * projected(at.stiffness(self._linear) @ basis)
+        J, *others = (
+            projected(self._finite_response(member, field, basis, size))
+            for field in range(at.states.shape[1])
+        )
+        identity = np.eye(count)
+        matrices = [J - K, np.linalg.lstsq(identity + K, identity + J, rcond=None)[0]]
+        C = np.zeros_like(K)
+        if np.any(others):
+            # The direction in w along which z acts most.
+            stacked = np.reshape(others, (len(others), -1))
+            C = (np.linalg.eigh(stacked @ stacked.T)[1][:, -1] @ stacked).reshape(K.shape)
+            matrices.append(np.linalg.lstsq(identity + K, identity + J + 1j * C, rcond=None)[0])
+        vectors = np.hstack([np.linalg.eig(matrix)[1] for matrix in matrices]).astype(complex)
+        k, j, c = (np.einsum("im,im->m", vectors.conj(), matrix @ vectors) for matrix in (K, J, C))
+        return Modes(k, j, c)
+
+    def _free(self, v: Block) -> Block:
+        v[:, self._linear.fixed] = 0.0
+        return v
+
+    def _scaled(self, v: Block) -> Block:
+        """Return ``v`` in its units, with 1 as its largest entry."""
+        v = v / self._units
+        lengths = self._rows.largest(v)
+        return v / np.where(lengths > 0, lengths, 1.0)[:, None]
+
+    def _orthonormal(self, v: Block, most: int) -> Block:
+        for least in (1e-13, 1e-3):  # the second pass mends the rounding of the first
+            values, vectors = np.linalg.eigh(self._rows.sum(v @ (self._linear.mass @ v).T))
+            kept = np.flatnonzero(values > least * values.max(initial=0.0))[-most:]
+            weights = self._rows.comm.bcast(vectors[:, kept] / np.sqrt(values[kept]))
+            v = weights.T @ v
+            if not len(v):
+                break
+        return v

@@ -1,0 +1,249 @@
+"""Deciding when to look at a run, adding up what is found, and warning of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bspdefd._blocks.linear import LinearPart
+from bspdefd._blocks.native import Block
+from bspdefd._blocks.team import Team
+from bspdefd._errors import StabilityWarning, warn
+from bspdefd._forms.reductions import terminals
+from bspdefd._forms.terms import split_by
+from bspdefd._guard.linearised import Linearised, Situation
+from bspdefd._guard.models import Model, Modes
+from bspdefd._numbers import MOST_STEPS, TimeGrid
+
+# The faults of the steps may add up to this logarithm of a factor.
+_ALLOWED = math.log(2)
+# A fault must show for a perturbation of this size too: an infinite slope at a point does no harm.
+_FINITE = 1e-2
+_FEWEST_LOOKS, _MOST_LOOKS = 8, 512
+# With the steps that are advised, a growth is right to this logarithm of a factor. A nonlinear
+# one is taken to end after this many e-foldings.
+_ADVISED_ERROR, _SATURATION = 0.1, 3.0
+
+
+@dataclass(frozen=True)
+class Term:
+    """The drift or the driver: its ``name``, and what its expression tells of its derivative."""
+
+    name: str
+    unknowns: set[Any]
+    is_linear: bool
+    varies_in_time: bool
+
+
+def term_of(name: str, value: Any, unknowns: list[Any], t: Any) -> Term | None:
+    """Return what is known of ``value``, or None if it has none of the ``unknowns``."""
+    used = [x for x in unknowns if value is not None and x in terminals(value)]
+    if not used:
+        return None
+    parts = [split_by(value, unknown, set(unknowns) - {unknown})[1:] for unknown in used]
+    timed = any(t in terminals(part) for pair in parts for part in pair if part is not None)
+    return Term(name, set(used), all(rest is None for _, rest in parts), timed)
+
+
+@dataclass(frozen=True)
+class _Finding:
+    """The logarithm ``fault`` by which each step errs, and the modes in which it does."""
+
+    fault: float
+    modes: Modes | None = None
+
+
+class Watch:
+    """Warns once if the steps amplify what the equation does not, or cannot follow its growth.
+
+    ``limit`` is the scheme's bound on dt λ. Each ensemble member looks at its own states, on all
+    its spatial ranks, and all ranks `report` together.
+    """
+
+    def __init__(
+        self,
+        scheme: Any,
+        model: Model,
+        linear: LinearPart,
+        team: Team,
+        time: TimeGrid,
+        term: Term | None,
+        limit: float,
+        with_z: bool = False,
+    ) -> None:
+        self.scheme, self.term = scheme, term
+        self._model, self._linear, self._team, self._time = model, linear, team, time
+        self._limit, self._with_z, self._count = limit, with_z, len(time.steps)
+        timed = (term is not None and term.varies_in_time) or linear.varies_in_time
+        looks = _MOST_LOOKS if timed or not time.is_even else _FEWEST_LOOKS
+        self._longest = -(-self._count // looks)
+        self._known: list[tuple[Block, _Finding]] = []
+        self._told = ""
+        self.is_on = True
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin with other states, from their first step."""
+        self.due, self._total = 1, 0.0
+        """How many steps are to have been taken at the next look."""
+
+    def data_changed(self) -> None:
+        """Look after the next step."""
+        self.due = 0
+
+    def look(self, taken: int, situation: Callable[[], Situation | None]) -> None:
+        """Look at the step that has brought their number to ``taken``, if that is due."""
+        if self._told or taken < self.due:
+            return
+        with np.errstate(all="ignore"):
+            at = situation()
+            finding = _Finding(0.0) if at is None else self._examine(at)
+            apart = min(taken, self._longest, max(self._count - taken, 1))
+            if finding.fault:
+                # No fault is counted for many steps without being seen again.
+                apart = max(min(apart, int(_ALLOWED / 4 / finding.fault)), 1)
+            self.due, self._total = taken + apart, self._total + finding.fault * apart
+            if self._total > _ALLOWED and at is not None:
+                self.tell(self._message(finding, at))
+
+    def tell(self, message: str) -> None:
+        """Keep ``message`` for `report`, if it is the first."""
+        self._told = self._told or message
+
+    def report(self) -> None:
+        """Warn, on every rank, of what any has found."""
+        if not self.is_on:
+            return
+        everyone = self._team.everyone
+        if self._told if everyone.size == 1 else everyone.allreduce(bool(self._told)):
+            self.is_on = False
+            warn(next(filter(None, everyone.allgather(self._told))), StabilityWarning)
+
+    def _examine(self, at: Situation) -> _Finding:
+        linear = self._linear
+        may_grow = not linear.only_diffuses(at.stiffness(linear))
+        if self.term is None and not may_grow:
+            return _Finding(0.0)
+        linearised = Linearised(linear, at)
+        if linearised.is_at_rest:
+            return _Finding(0.0)
+        sizes = linearised.sizes(self._signs)
+        if not may_grow and max(sizes[:, 2].max(), sizes[:, 3].max() ** 2) <= self._harmless:
+            return _Finding(0.0)
+        # While the sizes stay about the same, so does the finding.
+        sketch = np.array([sizes[:, 0].min(), *sizes[:, 1:].max(axis=0), *self._of_operator(at)])
+        slack = np.append(np.full(4, self._harmless / 2), np.zeros(len(sketch) - 4))
+        for earlier, finding in reversed(self._known[-16:]):
+            share = 0.02 if finding.fault else 0.1
+            if (np.abs(sketch - earlier) <= share * np.abs(earlier) + slack).all():
+                return finding
+        suspects = {int(i) for i in sizes[:, 1 : 3 + self._with_z].argmax(axis=0)}
+        findings = [self._examine_member(linearised, member) for member in sorted(suspects)]
+        self._known.append((sketch, max(findings, key=lambda finding: finding.fault)))
+        return self._known[-1][1]
+
+    def _examine_member(self, linearised: Linearised, member: int) -> _Finding:
+        model, comm = self._model, self._linear.rows.comm
+        basis = linearised.basis(member)
+        if not len(basis):
+            return _Finding(0.0)
+        modes = linearised.modes(member, basis, model.alpha)
+        fault = comm.bcast(float(model.judge(modes).fault.max()))
+        if fault * self._count < _ALLOWED / 10:
+            return _Finding(0.0)
+        if self.term is not None and not self.term.is_linear:
+            finite = linearised.modes(member, basis, model.alpha, _FINITE)
+            fault = min(fault, comm.bcast(float(model.judge(finite).fault.max())))
+        return _Finding(fault, modes)
+
+    def _of_operator(self, at: Situation) -> list[float]:
+        """Return the step, and a few numbers that change when the operator does."""
+        rows, probes = self._linear.rows, np.array([self._signs**2, self._signs])
+        change = (at.stiffness(self._linear) @ probes) / self._linear.masses
+        change[:, self._linear.fixed] = 0.0
+        ends = [rows.largest((sign * change).clip(0)) for sign in (1, -1)]
+        return [at.dt, *np.round(at.dt * np.ravel(ends), 6)]
+
+    @cached_property
+    def _signs(self) -> Block:
+        rows = self._linear.rows
+        return np.random.default_rng(rows.start).choice([-1.0, 1.0], rows.size)
+
+    @cached_property
+    def _harmless(self) -> float:
+        """A size of j and of c^2 below which no mode of a non-negative operator has a fault."""
+        if self.term is None:
+            return 0.0
+        stiffness = np.append(min(self._limit, 1e6) * np.geomspace(1, 1e-8, 9), 0.0)
+        k, turn = (
+            np.ravel(x) for x in np.meshgrid(stiffness, np.exp(0.25j * np.pi * np.arange(5)))
+        )
+        size = min(0.5, math.sqrt(_ALLOWED / self._count))
+        while size * self._count > _ALLOWED / 10:
+            modes = Modes(k + 0j, size * turn, self._with_z * math.sqrt(size) * turn)
+            if self._model.judge(modes).fault.max() * self._count <= _ALLOWED:
+                break
+            size /= 2
+        # The probes can miss a size by half.
+        return size / 2
+
+    def _message(self, finding: _Finding, at: Situation) -> str:
+        modes, name = finding.modes, self.term.name if self.term else "operator"
+        assert modes is not None
+        verdict = self._model.judge(modes)
+        i = int(verdict.fault.argmax())
+        k, j, growth = modes.k[i], modes.j[i], verdict.equation[i]
+        if growth > 0 and -k.real >= j.real:
+            name = "operator"
+        elif abs(modes.c[i]) ** 2 > abs(j):
+            name += ", through z,"
+        scheme = f"{math.exp(min(verdict.scheme[i], 600)):.4g}"
+        equation = f"{math.exp(min(max(growth, -600), 600)):.4g}"
+        if verdict.shortfall[i] or growth > 0.1:
+            what = (
+                f"the {name} makes the solution grow at the rate {growth / at.dt:.3g}, and the step "
+                f"dt = {at.dt:.4g} is too long for that: {self.scheme} can give the wrong size or "
+                "sign, or find the wrong root"
+            )
+        else:
+            what = (
+                f"the {name} makes the step dt = {at.dt:.4g} unstable: in each step {self.scheme} "
+                f"multiplies a perturbation by {scheme}, and the equation by {equation}"
+            )
+        count = self._enough_steps(modes, at.dt, name == "operator")
+        advice = f"Take {count} steps or more." if count else "No number of steps would do."
+        return f"at t = {at.t:.4g} {what}. The result cannot be trusted. {advice}"
+
+    def _enough_steps(self, modes: Modes, dt: float, linear: bool) -> int | None:
+        """Return a number of equal steps that has no fault, with a margin, and is accurate."""
+        model, T = self._model, float(self._time.times[-1])
+        linear = linear or self.term is None or self.term.is_linear
+        margin, count = 1.25 if linear else 2.5, self._count
+        while (count := _next_round(count)) <= MOST_STEPS:
+            factor = count * dt / T
+            if factor < margin:
+                continue
+            fault = model.judge(modes.refined(factor / margin, model.alpha)).fault.max()
+            if fault * count / margin > _ADVISED_ERROR:
+                continue
+            verdict = model.judge(modes.refined(factor, model.alpha))
+            i = int(verdict.equation.argmax())
+            growth = verdict.equation[i]
+            if growth <= 0 or model.alpha < 1:
+                return count if growth < _ADVISED_ERROR else count * math.ceil(10 * growth)
+            steps = count if linear else min(count, _SATURATION / growth)
+            if steps * abs(verdict.scheme[i] - growth) <= _ADVISED_ERROR * (1 if linear else 2):
+                return count
+        return None
+
+
+def _next_round(count: int) -> int:
+    """Return a number of two digits and zeros that is about a quarter larger."""
+    wanted = max(math.ceil(1.25 * count), count + 1)
+    unit = 10 ** max(len(str(wanted)) - 2, 0)
+    return -(-wanted // unit) * unit
