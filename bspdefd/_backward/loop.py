@@ -120,7 +120,7 @@ class BackwardLoop:
 
         self._watch = None
         if self._watched and report.ok:
-            self._watch = BackwardWatch(scheme, scheme._step(), float(report.step_limit), of, time)
+            self._watch = BackwardWatch(scheme._step(), float(report.step_limit), of, time)
 
         settings = {
             "kind of problem": type(given).__name__,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,14 +27,12 @@ _CURE = "BDF2, MultistepScheme((1 - zeta) + (1 - zeta)**2 / 2), which has order 
 class BackwardWatch:
     """Follows the sweeps of a loop. All ranks must call the methods."""
 
-    def __init__(
-        self, scheme: Any, step: Step, limit: float, of: Discretisation, time: TimeGrid
-    ) -> None:
+    def __init__(self, step: Step, limit: float, of: Discretisation, time: TimeGrid) -> None:
         self._of, self._time, problem = of, time, of.problem
         model = BackwardModel(step)
         term = term_of("driver", problem.driver, [problem.y, *problem.z], problem.t)
         self._with_z = term is not None and not term.unknowns.isdisjoint(problem.z)
-        self.watch = Watch(scheme, model, of.linear, of.team, time, term, limit, self._with_z)
+        self.watch = Watch(model, of.linear, of.team, time, term, limit, self._with_z)
         stiffest = Modes(*np.array([[min(limit, 1e8)], [0], [0]], dtype=complex))
         undamped = float(np.abs(model.factors(stiffest)).max())
         self._rings = min(undamped, 1) ** len(time.steps) > 1e-6 and len(time.steps) > 2
@@ -122,5 +119,4 @@ class BackwardWatch:
         name = max(shares, key=lambda field: shares[field])
         if shares[name] > ringing.NOTABLE:
             field = self._of.problem.unknown if name == "y" else name
-            scheme = self.watch.scheme
-            self.watch.tell(ringing.message(scheme, 0.0, field, shares[name], "terminal", _CURE))
+            self.watch.tell(ringing.message(0.0, field, shares[name], "terminal", _CURE))

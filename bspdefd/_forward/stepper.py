@@ -114,7 +114,7 @@ class Stepper:
             delta, order = list(map(float, scheme.coefficients)), max(self.report.order, 1)
             model = ConvolutionModel(delta, order, problem.alpha)
             limit = float(self.report.step_limit or 0) if problem.alpha == 1 else np.inf
-        watch = Watch(scheme, model, linear, self.team, self.time, term, limit)
+        watch = Watch(model, linear, self.team, self.time, term, limit)
         return ForwardWatch(watch, self.operations, linear, self.time, *one_step)
 
     def _use_stability_functions(self, guard: StageGuard, counts_stages: bool) -> None:

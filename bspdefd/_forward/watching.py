@@ -127,6 +127,6 @@ class ForwardWatch:
         share = float((left / np.maximum(size, floor + 1e-300)).max())
         if n + 1 in self.reported and ringing.NOTABLE < share < math.inf:
             t = float(self._time.times[n + 1])
-            self.watch.tell(ringing.message(self.watch.scheme, t, "u", share, "initial", _CURE))
+            self.watch.tell(ringing.message(t, "u", share, "initial", _CURE))
         if n + 1 == len(self._time.steps) or not share > ringing.NOTABLE**2:
             self._leftover = None

@@ -133,7 +133,7 @@ class ConvolutionModel(Model):
         return _roots(self._delta + terms)[None]
 
     def exponents(self, modes: Modes) -> Complexes:
-        """Return the root s of s + k s^(1-alpha) = j that lies furthest right, or 0 if none does."""
+        """Return the root s of s + k s^(1-alpha) = j that grows fastest, or 0 if none grows."""
         if self.alpha == 1:
             return super().exponents(modes)
         k, j, rest = modes.k, modes.j, 1 - self.alpha

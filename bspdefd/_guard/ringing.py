@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -22,10 +21,10 @@ def zigzag(rows: Rows, levels: Sequence[Block]) -> Block:
     return rows.largest_of_each(amplitude[None])[0]
 
 
-def message(scheme: Any, t: float, field: str, share: float, start: str, cure: str) -> str:
+def message(t: float, field: str, share: float, start: str, cure: str) -> str:
     """Say that what the ``start`` value excited is still this ``share`` of a ``field``."""
     return (
-        f"{scheme} does not damp the stiff modes of the operator, and at t = {t:.4g} they leave an "
+        f"the scheme does not damp the stiff modes of the operator, and at t = {t:.4g} they leave an "
         f"error of about {share:.0%} in {field}, which a finer mesh does not mend. The {start} "
         "value excites them if it is rough, or disagrees with the boundary data. Use a scheme that "
         f"damps, such as {cure}."

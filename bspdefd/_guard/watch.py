@@ -67,7 +67,6 @@ class Watch:
 
     def __init__(
         self,
-        scheme: Any,
         model: Model,
         linear: LinearPart,
         team: Team,
@@ -76,7 +75,7 @@ class Watch:
         limit: float,
         with_z: bool = False,
     ) -> None:
-        self.scheme, self.term = scheme, term
+        self.term = term
         self._model, self._linear, self._team, self._time = model, linear, team, time
         self._limit, self._with_z, self._count = limit, with_z, len(time.steps)
         timed = (term is not None and term.varies_in_time) or linear.varies_in_time
@@ -206,13 +205,13 @@ class Watch:
         equation = f"{math.exp(min(max(growth, -600), 600)):.4g}"
         if verdict.shortfall[i] or growth > 0.1:
             what = (
-                f"the {name} makes the solution grow at the rate {growth / at.dt:.3g}, and the step "
-                f"dt = {at.dt:.4g} is too long for that: {self.scheme} can give the wrong size or "
-                "sign, or find the wrong root"
+                f"the {name} makes the solution grow at the rate {growth / at.dt:.3g}, and the "
+                f"step dt = {at.dt:.4g} is too long for that: the scheme can give the wrong size "
+                "or sign, or find the wrong root"
             )
         else:
             what = (
-                f"the {name} makes the step dt = {at.dt:.4g} unstable: in each step {self.scheme} "
+                f"the {name} makes the step dt = {at.dt:.4g} unstable: in each step the scheme "
                 f"multiplies a perturbation by {scheme}, and the equation by {equation}"
             )
         count = self._enough_steps(modes, at.dt, name == "operator")

@@ -1,0 +1,31 @@
+"""Every rank is warned, whichever holds the unstable sample, node or cell."""
+
+import firedrake as fd
+import pytest
+from bspdefd.schemes import euler, implicit_euler, theta_set3
+
+import bspdefd as bs
+
+for ranks in (1, 2):
+    ensemble = fd.Ensemble(fd.COMM_WORLD, ranks)
+    mesh = fd.UnitIntervalMesh(64, comm=ensemble.comm)
+    V, (x,) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    stiff = fd.conditional(x > 0.9, 60, 0)
+    for problem, scheme, options in [
+        (
+            bs.ForwardProblem(V, 1, operator=1e-3, initial=1, drift=lambda t, u, k=stiff: -k * u),
+            implicit_euler.scheme,
+            {"samples": 1},
+        ),
+        (
+            bs.BackwardProblem(
+                V, 1, operator=1e-3, terminal=0.1, driver=lambda t, w, y, z, k=stiff: k * y
+            ),
+            euler.scheme,
+            {},
+        ),
+        (bs.BackwardProblem(V, 0.2, terminal=1, dirichlet={1: 0}), theta_set3.scheme, {}),
+    ]:
+        with pytest.warns(bs.StabilityWarning):
+            bs.solve(problem, scheme, 10, ensemble=ensemble, **options)
+print("all hold", flush=True)
