@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 
 import bspdefd as bs
+from bspdefd._job.mesh_size import require_buildable
 
 
 def problem(
@@ -19,6 +20,7 @@ def problem(
     viscosity: float = 0.1,
 ) -> bs.BackwardStokesProblem:
     """Return the problem on the unit square. 56 cells give about the paper's 6,312 triangles."""
+    require_buildable(cells, degree, comm, dimension=2, components=2)
     mesh = fd.UnitSquareMesh(cells, cells, diagonal="right", comm=comm)
     x, y = fd.SpatialCoordinate(mesh)
     on_lid = fd.And(y > 1 - 1e-10, abs(x - 0.5) < 0.5 - 1e-10)

@@ -5,6 +5,7 @@ from typing import Any
 import firedrake as fd
 
 import bspdefd as bs
+from bspdefd._job.mesh_size import require_buildable
 
 
 def problem(
@@ -16,6 +17,7 @@ def problem(
     divergence_free_z: bool = True,
 ) -> bs.BackwardStokesProblem:
     """Return the problem on the unit square, with Taylor-Hood elements."""
+    require_buildable(cells, degree, comm, dimension=2, components=2)
     mesh = fd.UnitSquareMesh(cells, cells, diagonal="right", comm=comm)
     x, y = fd.SpatialCoordinate(mesh)
     nu = fd.Constant(viscosity)

@@ -8,12 +8,14 @@ from typing import Any
 import firedrake as fd
 
 import bspdefd as bs
+from bspdefd._job.mesh_size import require_buildable
 
 
 def problem(
     cells: int = 64, degree: int = 2, comm: Any = fd.COMM_WORLD, T: float = 1, kappa: float = 1
 ) -> bs.BackwardProblem:
     """Return the problem on ``cells`` by ``cells`` squares, each cut in two."""
+    require_buildable(cells, degree, comm, dimension=2)
     mesh = fd.UnitSquareMesh(cells, cells, diagonal="right", comm=comm)
     x = fd.SpatialCoordinate(mesh)
     k = fd.Constant(kappa)

@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 
 import bspdefd as bs
+from bspdefd._job.mesh_size import require_buildable
 
 
 def problem(
@@ -18,6 +19,7 @@ def problem(
     printed: bool = False,
 ) -> bs.BackwardProblem:
     """Return the problem. ``printed`` takes the paper's -grad y for -z, for the same y."""
+    require_buildable(cells, degree, comm, dimension=1)
     mesh = fd.UnitIntervalMesh(cells, comm=comm)
     (x,) = fd.SpatialCoordinate(mesh)
 

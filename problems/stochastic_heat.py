@@ -5,6 +5,7 @@ from typing import Any
 import firedrake as fd
 
 import bspdefd as bs
+from bspdefd._job.mesh_size import require_buildable
 
 
 def problem(
@@ -16,6 +17,7 @@ def problem(
     T: float = 0.1,
 ) -> bs.ForwardProblem:
     """Return the problem on (0, 1). The lumped mass gives the paper's finite differences."""
+    require_buildable(cells, degree, comm, dimension=1)
     mesh = fd.UnitIntervalMesh(cells, comm=comm)
     (x,) = fd.SpatialCoordinate(mesh)
     return bs.ForwardProblem(

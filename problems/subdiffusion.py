@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 
 import bspdefd as bs
+from bspdefd._job.mesh_size import require_buildable
 
 
 def problem(
@@ -19,6 +20,7 @@ def problem(
     time: float = 0.5,
 ) -> bs.ForwardProblem:
     """Return the problem on (0, 0.5), with the Hurst indices ``space`` and ``time``."""
+    require_buildable(cells, degree, comm, dimension=1)
     return bs.ForwardProblem(
         fd.FunctionSpace(fd.IntervalMesh(cells, 0.5, comm=comm), "CG", degree),
         T=0.5,

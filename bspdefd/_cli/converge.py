@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import functools
-import math
 
 import bspdefd as bs
 from bspdefd._cli.generate import DEFAULT_STEPS
@@ -14,14 +13,19 @@ from bspdefd._cli.solving import Session
 def command(arguments: argparse.Namespace) -> int:
     """Make a convergence study, and fill its folder."""
     session = Session(arguments, "-convergence")
+    with session.claiming_folder(["errors.csv", "errors.png"]):
+        _study(session, arguments)
+    return 0
+
+
+def _study(session: Session, arguments: argparse.Namespace) -> None:
     make = functools.cache(
         lambda cells: session.file(cells=cells, degree=arguments.degree, comm=session.ensemble.comm)
     )
     steps, cells = arguments.steps, arguments.cells
     in_space = cells is not None and len(cells) > 1
     steps = steps or ([DEFAULT_STEPS] if in_space else [16, 32, 64])
-    options = session.options(make(cells[0] if cells else None))
-    session.claim_folder(resuming=False)
+    options = session.options(make(max(cells) if cells else None))
     with session.timing("solve"):
         study = bs.convergence(
             lambda cells=None, comm=None: make(cells),
@@ -38,10 +42,8 @@ def command(arguments: argparse.Namespace) -> int:
         for k, level in enumerate(study.levels)
     ]
     session.write_table("errors.csv", [study.variable, "norm", "error", "low", "high"], rows)
-    session.on_first_rank(lambda: study.plot(session.folder / "errors.png"))
-    rates = {norm: rate if math.isfinite(rate) else None for norm, rate in study.rates.items()}
-    results = {"rates": rates, "predicted": study.predicted, "against": study.against}
+    session.on_first_rank(lambda: study.plot(session.folder.new / "errors.png"))
+    results = {"rates": study.rates, "predicted": study.predicted, "against": study.against}
     session.write_record(
         {"steps": steps, "seed": study.seed, "samples": options.get("samples")}, results
     )
-    return 0

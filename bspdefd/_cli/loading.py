@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import ast
 import codecs
 import difflib
 import hashlib
@@ -14,11 +13,13 @@ import pkgutil
 import sys
 import tokenize
 import traceback
+import warnings
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from bspdefd._cli.settings import read_setting
 from bspdefd._errors import ProblemError, SchemeError
 
 _USER_FILES: set[str] = set()
@@ -139,11 +140,23 @@ class ProblemFile:
             raise UserError(
                 f"`problem` in {self._name} must be a function problem(cells=, degree=, comm=)"
             )
-        self.settings = dict(map(_setting, arguments.set))
+        self.settings = dict(map(self._setting, arguments.set))
+
+    def _setting(self, text: str) -> tuple[str, Any]:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise UserError(f"--set takes NAME=VALUE, not {text}")
+        try:
+            return name.strip(), read_setting(self._make, name.strip(), value)
+        except ValueError as expected:
+            raise UserError(f"--set {text}: {name.strip()} must be {expected}") from None
 
     def __call__(self, **arguments: Any) -> Any:
         """Return the problem. Arguments that are None keep the file's defaults."""
         given = {**self.settings, **{k: v for k, v in arguments.items() if v is not None}}
+        for name in self.settings:
+            if given[name] is not self.settings[name]:
+                warnings.warn(f"--set {name} has no effect: the command gives {name}", stacklevel=1)
         signature = inspect.signature(self._make)
         try:
             signature.bind(**given)
@@ -154,13 +167,3 @@ class ProblemFile:
         if not hasattr(problem, "_forms"):
             raise UserError(f"`problem` in {self._name} must return a problem, not {problem!r}")
         return problem
-
-
-def _setting(text: str) -> tuple[str, Any]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise UserError(f"--set takes NAME=VALUE, not {text}")
-    try:
-        return name, ast.literal_eval({"true": "True", "false": "False"}.get(value, value))
-    except (ValueError, SyntaxError):
-        return name, value

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
-import shutil
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 import bspdefd as bs
+from bspdefd._cli.contents import CHECKPOINT, FIELDS, HISTORY
 from bspdefd._cli.generate import DEFAULT_STEPS
 from bspdefd._cli.loading import UserError
 from bspdefd._cli.pictures import draw_fields
 from bspdefd._cli.solving import Session, text_cell
 from bspdefd._forms.data import scalar_element, space_of
 
-_CHECKPOINT, _HISTORY = "checkpoint.zip", "history.h5"
+_WRITTEN = (CHECKPOINT, FIELDS, "fields.pvd", "fields.png", "statistics.csv", "step.py")
 Frames = dict[float, list[Any]]
 
 
@@ -58,14 +59,19 @@ def _backward_results(
 
 def _write_fields(session: Session, frames: Frames) -> None:
     """Write from the first member alone: every member has the fields, and they would collide."""
-    session.on_first_rank(lambda: shutil.rmtree(session.folder / "fields", ignore_errors=True))
-    if session.ensemble.ensemble_rank == 0:
-        file = fd.VTKFile(session.folder / "fields.pvd", comm=session.ensemble.comm)
+    comm, folder = session.ensemble.comm, session.folder.new
+
+    def write() -> None:
+        # Each call's failure is shared before the next, in which the other ranks would wait.
+        session.on(comm, lambda: (folder / FIELDS).mkdir(exist_ok=True))
+        file = session.on(comm, lambda: fd.VTKFile(folder / "fields.pvd", comm=comm))
         for t, fields in frames.items():
-            file.write(*(part for field in fields for part in _for_paraview(field)), time=t)
+            parts = [part for field in fields for part in _for_paraview(field)]
+            session.on(comm, partial(file.write, *parts, time=t))
         t = max(frames)
-        draw_fields(frames[t], f"t = {t:g}", session.folder / "fields.png")
-    session.world.Barrier()
+        draw_fields(frames[t], f"t = {t:g}", folder / "fields.png")
+
+    session.on(session.world, write if session.ensemble.ensemble_rank == 0 else tuple)
 
 
 def _for_paraview(field: Any) -> list[Any]:
@@ -96,39 +102,43 @@ def command(arguments: argparse.Namespace) -> int:
     options = session.options(problem)
     if arguments.times is not None:
         options["times"] = arguments.times
-    if arguments.history:
-        options["history"] = bs.History(session.folder / _HISTORY, overwrite=arguments.overwrite)
     if forward:
         own = session.file.observables or {}
         if not isinstance(own, dict):
             raise UserError("`observables` must be a dictionary from names to functions of u")
         options["observables"] = {"squared_L2_norm": lambda u: fd.inner(u, u) * fd.dx, **own}
-    session.claim_folder(arguments.resume, stale=[_CHECKPOINT])
-    checkpoint = bs.Checkpoint(session.folder / _CHECKPOINT, arguments.checkpoint_interval)
+    names = [*_WRITTEN, *["samples.csv"] * forward, *[HISTORY] * arguments.history]
+    with session.claiming_folder(names, arguments.resume) as state:
+        # The folder has decided what may be replaced.
+        options["checkpoint"] = bs.Checkpoint(
+            state / CHECKPOINT, arguments.checkpoint_interval, overwrite=True
+        )
+        if arguments.history:
+            options["history"] = bs.History(state / HISTORY, overwrite=arguments.overwrite)
+        _solve(session, problem, options)
+    return 0
+
+
+def _solve(session: Session, problem: Any, options: dict[str, Any]) -> None:
+    arguments = session.arguments
     steps = DEFAULT_STEPS if arguments.steps is None else arguments.steps
 
     with session.timing("compile"):
-        loop = bs.compile(
-            problem,
-            session.scheme,
-            steps,
-            checkpoint=checkpoint,
-            resume=arguments.resume,
-            **options,
-        )
+        loop = bs.compile(problem, session.scheme, steps, resume=arguments.resume, **options)
+    # Only now has everything been checked.
+    session.on_first_rank(session.folder.begin)
     session.say(
         f"Scheme: {arguments.scheme or session.scheme}, order {loop.report.order}\n{loop.plan}"
     )
     with session.timing("solve"):
         result = loop.run()
     with session.timing("output"):
-        if forward:
+        if isinstance(problem, bs.ForwardProblem):
             frames, results = _forward_results(session, result)
             used = {"samples": result.samples, "seed": result.seed, "stages": result.stages}
         else:
             frames, results = _backward_results(session, result, problem)
             used = {"xi_grid": dataclasses.asdict(result.xi_grid)}
         _write_fields(session, frames)
-        session.on_first_rank(lambda: (session.folder / "step.py").write_text(loop.source, "utf-8"))
+        session.on_first_rank(lambda: (session.folder.new / "step.py").write_text(loop.source, "utf-8"))
     session.write_record({"steps": steps, **used}, results)
-    return 0

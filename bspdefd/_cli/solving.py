@@ -7,9 +7,10 @@ import csv
 import datetime
 import importlib.metadata
 import json
+import math
 import platform
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,10 @@ from typing import Any
 import firedrake as fd
 
 import bspdefd as bs
+from bspdefd._cli.contents import RECORD, RECORD_FORMAT
+from bspdefd._cli.folder import Folder
 from bspdefd._cli.loading import ProblemFile, UserError, load_scheme, provenance
 
-RECORD = "record.json"
 DEFAULT_SAMPLES = 100
 _PACKAGES = ("firedrake", "petsc4py", "mpi4py", "numpy", "scipy", "sympy", "python-flint")
 _NOT_SETTINGS = ("words", "command", "petsc")
@@ -48,39 +50,44 @@ class Session:
             kind: provenance(getattr(arguments, kind), kind) for kind in ("scheme", "problem")
         }
         name = f"{Path(arguments.problem).stem}-{Path(arguments.scheme or 'scheme').stem}{suffix}"
-        self.folder = Path(arguments.output or Path("output", name)).expanduser()
+        self._path = Path(arguments.output or Path("output", name)).expanduser()
 
-    def on_first_rank(self, action: Callable[[], Any]) -> None:
-        """Run ``action`` there, and raise its error on every rank."""
-        error = None
-        if self.world.rank == 0:
-            try:
-                action()
-            except (OSError, UserError) as raised:
-                error = raised
-        if error := self.world.bcast(error):
+    def on(self, comm: Any, action: Callable[[], Any]) -> Any:
+        """Return what ``action`` does on each rank of ``comm``; raise on all if it fails on any."""
+        result, error = None, None
+        try:
+            result = action()
+        except (bs.StorageError, UserError) as raised:
+            error = raised
+        except OSError as raised:
+            error = bs.StorageError(f"cannot write the results in {self._path}: {raised}")
+        for error in filter(None, comm.allgather(error)):  # noqa: B020
             raise error
+        return result
+
+    def on_first_rank(self, action: Callable[[], Any]) -> Any:
+        """Run ``action`` there, and return its result or raise its error on every rank."""
+        return self.world.bcast(self.on(self.world, action if self.world.rank == 0 else tuple))
 
     def say(self, text: object) -> None:
         """Print on the first rank."""
         if self.world.rank == 0:
             print(text, flush=True)
 
-    def claim_folder(self, resuming: bool, stale: Iterable[str] = ()) -> None:
-        """Make the folder. Results that are there stay, unless ``--overwrite`` was given."""
-
-        def claim() -> None:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            if self.arguments.overwrite and not resuming:
-                for name in stale:
-                    (self.folder / name).unlink(missing_ok=True)
-            elif (self.folder / RECORD).exists() and not resuming:
-                raise UserError(
-                    f"{self.folder} holds results already: add --overwrite, or give another "
-                    "--output"
-                )
-
-        self.on_first_rank(claim)
+    @contextmanager
+    def claiming_folder(self, names: Collection[str], resume: bool = False) -> Iterator[Path]:
+        """Hold ``folder`` for writing ``names``, and yield the place for a checkpoint."""
+        self.folder = Folder(self._path, names, self.arguments.overwrite, resume)
+        failure = None
+        try:
+            yield self.on_first_rank(self.folder.claim)
+        except BaseException as raised:
+            failure = raised
+            raise
+        finally:
+            # With no message to the others, which may not have failed.
+            if self.world.rank == 0:
+                self.folder.close(failure)
 
     def options(self, problem: Any) -> dict[str, Any]:
         """Return the keywords for `compile` or `convergence` that the flags give."""
@@ -113,20 +120,20 @@ class Session:
         """Write a CSV file."""
 
         def write() -> None:
-            with open(self.folder / name, "w", newline="", encoding="utf-8") as file:
+            with open(self.folder.new / name, "w", newline="", encoding="utf-8") as file:
                 csv.writer(file).writerows([map(text_cell, header), *rows])
 
         self.on_first_rank(write)
 
     def write_record(self, used: dict[str, Any], results: dict[str, Any]) -> None:
-        """Write the record last, and atomically, so that it marks a complete folder."""
+        """Write the record, which marks a complete folder, and put the results in their place."""
         given, seed = self.arguments, used.get("seed")
         settings = {k: v for k, v in vars(given).items() if k not in _NOT_SETTINGS}
         repeat = [word for word in given.words if word != "--resume"]
         repeat += ["--seed", str(seed)] * (seed is not None and given.seed is None)
         versions = {"bspdefd": bs.__version__, "python": platform.python_version()}
         record = {
-            "format": "bspdefd record",
+            "format": RECORD_FORMAT,
             "version": 1,
             "command": ["bspdefd", *repeat],
             "started": self._began,
@@ -145,12 +152,21 @@ class Session:
         }
 
         def write() -> None:
-            partial = self.folder / f"{RECORD}.partial"
-            partial.write_text(json.dumps(record, indent=2) + "\n")
-            partial.replace(self.folder / RECORD)
+            whole = _finite({**record, "files": self.folder.files()})
+            (self.folder.new / RECORD).write_text(json.dumps(whole, indent=2, allow_nan=False) + "\n")
+            self.folder.publish()
 
         self.on_first_rank(write)
-        self.say(f"The results are in {self.folder}")
+        self.say(f"The results are in {self._path}")
+
+
+def _finite(value: Any) -> Any:
+    """Return ``value`` with None for each NaN and infinity, which JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _solver_parameters(words: list[str]) -> dict[str, Any]:

@@ -26,7 +26,8 @@ def factor_bytes(rows: Rows) -> float:
     return 12 * entries / rows.comm.size
 
 
-def _installed() -> int:
+def installed() -> int:
+    """Return the bytes of memory of this machine, or of this container."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for file in map(Path, _CONTAINER_LIMITS):
         if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
@@ -37,10 +38,10 @@ def _installed() -> int:
 def require_fits(team: Team, per_rank: float, advice: str) -> None:
     """Raise on every rank if the ranks of some machine need more than it has."""
     names = team.everyone.allgather(MPI.Get_processor_name())
-    sharing, installed = names.count(MPI.Get_processor_name()), _installed()
+    sharing, available = names.count(MPI.Get_processor_name()), installed()
     with team.together():
-        if sharing * per_rank > installed:
+        if sharing * per_rank > available:
             raise ProblemError(
                 f"this run needs about {size(sharing * per_rank)} of memory on a machine that has "
-                f"{size(installed)}. {advice}"
+                f"{size(available)}. {advice}"
             )

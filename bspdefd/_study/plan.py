@@ -54,6 +54,8 @@ class Plan:
         if reference is not None:
             self.against = f"{reference} {self.variable}"
         self.runs = sorted({run for n in self.levels for run in (n, self.partner(n)) if run})
+        # The finest comes first, so that one past a limit is refused before any work.
+        self.problem(self.runs[-1])
 
     def partner(self, level: int) -> int | None:
         """Return the run that ``level`` is compared with, or None for the exact solution."""

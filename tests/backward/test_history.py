@@ -1,6 +1,8 @@
+import resource
 from pathlib import Path
 
 import firedrake as fd
+import h5py
 import numpy as np
 import pytest
 from bspdefd.problems import cubic_flow, sine_wave
@@ -107,3 +109,65 @@ def test_a_file_of_format_version_1_opens():
     fields = bs.open_history(Path(__file__).parents[1] / "stored" / "history-1.h5", tiny).at(1, 0.3)
     points = tiny.V.mesh().coordinates.dat.data_ro
     np.testing.assert_allclose(fields.y.dat.data_ro, np.sin(1.3 + points), 1e-8)
+
+
+def linear(slope):
+    return bs.BackwardProblem(problem.V, 1, terminal=lambda w: slope * w[0])
+
+
+def test_a_replaced_history_is_neither_read_nor_written_for_the_earlier_run(tmp_path):
+    history = bs.History(tmp_path / "run.h5", overwrite=True)
+    first = bs.solve(linear(1), euler.scheme, 2, history=history)
+    opened = bs.open_history(history.file, problem)
+    begun = bs.compile(linear(2), euler.scheme, 2, history=history)
+    np.testing.assert_allclose(first.at(0.5, 0.3).y.dat.data_ro, 0.3, 1e-6)
+    begun.advance()
+    last = bs.solve(linear(3), euler.scheme, 2, history=history)
+    for use in (lambda: first.at(0.5, 0), lambda: opened.along(seed=1), lambda: begun.solution):
+        with pytest.raises(bs.StorageError, match="has been replaced"):
+            use()
+    with pytest.raises(bs.StorageError, match="another run has replaced"):
+        begun.advance()
+    np.testing.assert_allclose(last.at(0, 0).z.dat.data_ro, 3, 1e-6)
+
+
+def test_a_history_may_be_open_in_h5py(tmp_path):
+    loop = bs.compile(linear(1), euler.scheme, 2, history=tmp_path / "run.h5")
+    loop.advance()
+    with h5py.File(tmp_path / "run.h5", "r"):
+        np.testing.assert_allclose(loop.run().at(0.5, 0.3).y.dat.data_ro, 0.3, 1e-6)
+    with h5py.File(tmp_path / "run.h5", "r+") as file:
+        file.attrs["note"] = "mine"
+        np.testing.assert_allclose(loop.solution.at(0.5, 0.3).y.dat.data_ro, 0.3, 1e-6)
+
+
+def test_overwrite_replaces_histories_only(stored, tmp_path):
+    history = bs.History(tmp_path / "run.h5", overwrite=True)
+    with h5py.File(history.file, "w") as file:
+        file["measured"] = [1.0]
+    for own in (history.file.read_bytes(), b"text"):
+        history.file.write_bytes(own)
+        with pytest.raises(bs.StorageError, match=r"run\.h5 exists already and is not a history"):
+            bs.solve(linear(1), euler.scheme, 2, history=history)
+        assert history.file.read_bytes() == own
+    for worthless in (b"", stored[0].read_bytes()[:10_000]):
+        history.file.write_bytes(worthless)
+        assert bs.solve(linear(1), euler.scheme, 2, history=history).at(0.5, 0).t == 0.5
+    with pytest.raises(bs.ProblemError, match="cannot both be"):
+        bs.compile(linear(1), euler.scheme, 2, history=tmp_path / "x", checkpoint=tmp_path / "x")
+
+
+def test_a_history_that_does_not_fit_leaves_the_earlier_files(tmp_path):
+    files = {"history": bs.History(tmp_path / "a.h5", overwrite=True), "checkpoint": tmp_path / "a"}
+    bs.solve(linear(1), euler.scheme, 2, **files)
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    loop = bs.compile(linear(1), euler.scheme, 20, **files)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(bs.StorageError, match=r"cannot write the history.*it needs"):
+            loop.run()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+    np.testing.assert_allclose(loop.run().at(0.5, 0.3).y.dat.data_ro, 0.3, 1e-6)

@@ -8,6 +8,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
+import ranks
 from bspdefd.problems import sine_wave, stochastic_heat, subdiffusion
 from bspdefd.schemes import bdf2, bdf3, euler, implicit_euler
 
@@ -167,3 +168,49 @@ def test_progress_redraws_on_a_terminal_and_is_plain_in_a_log(terminal, monkeypa
         progress.update(done, "work")
     assert " 20%  work  time left 0:02:40" in stream.getvalue()
     assert ("\r" in stream.getvalue()) == terminal != ("\n" in stream.getvalue())
+
+
+def test_a_full_disk_at_any_stage_raises_on_every_rank_and_loses_nothing(tmp_path):
+    done = ranks.run(2, Path(__file__).with_name("full_disk_program.py"), tmp_path)
+    assert done.stdout.count("nothing was lost") == 2
+
+
+def test_only_a_checkpoint_is_overwritten(unfinished):
+    given = sine_wave.problem(4), euler.scheme, 5
+    for contents in (unfinished.read_bytes(), unfinished.read_bytes()[:200]):
+        unfinished.write_bytes(contents)
+        bs.solve(*given, checkpoint=bs.Checkpoint(unfinished, overwrite=True))
+        assert bs.compile(*given, checkpoint=unfinished, resume=True).finished
+    np.savez(own := unfinished.with_name("own.npz"), x=[1.0])
+    for resume in (False, True):
+        with pytest.raises(bs.StorageError, match=r"own\.npz .* not a checkpoint"):
+            bs.solve(*given, checkpoint=bs.Checkpoint(own, overwrite=True), resume=resume)
+    assert np.load(own)["x"] == 1
+
+
+def test_a_checkpoint_that_appears_after_compiling_is_not_replaced(unfinished):
+    later = unfinished.with_name("later.zip")
+    loop = bs.compile(sine_wave.problem(4), euler.scheme, 4, checkpoint=later)
+    shutil.copy(unfinished, later)
+    with pytest.raises(bs.StorageError, match="unfinished run"):
+        loop.run()
+    assert later.read_bytes() == unfinished.read_bytes()
+
+
+def test_a_link_is_followed_and_a_neighbour_left_alone(tmp_path):
+    (tmp_path / "run.zip").symlink_to("scratch.zip")
+    (tmp_path / "scratch.zip.partial").write_text("mine")
+    bs.solve(sine_wave.problem(4), euler.scheme, 2, checkpoint=tmp_path / "run.zip")
+    assert (tmp_path / "run.zip").is_symlink() and (tmp_path / "scratch.zip").is_file()
+    assert (tmp_path / "scratch.zip.partial").read_text() == "mine"
+
+
+def test_a_run_does_not_resume_with_the_history_of_another(tmp_path, signal_after):
+    options = {"history": bs.History(tmp_path / "run.h5", overwrite=True), "xi": bs.XiGrid(0.2, 6)}
+    signal_after(2)
+    with pytest.raises(bs.Interrupted):
+        bs.solve(sine_wave.problem(4), euler.scheme, 4, checkpoint=tmp_path / "run.zip", **options)
+    bs.solve(sine_wave.problem(4, printed=True), euler.scheme, 4, **options)
+    options.update(checkpoint=tmp_path / "run.zip", resume=True)
+    with pytest.raises(bs.StorageError, match="not this run's"):
+        bs.compile(sine_wave.problem(4), euler.scheme, 4, **options)
