@@ -140,5 +140,7 @@ def _solve(session: Session, problem: Any, options: dict[str, Any]) -> None:
             frames, results = _backward_results(session, result, problem)
             used = {"xi_grid": dataclasses.asdict(result.xi_grid)}
         _write_fields(session, frames)
-        session.on_first_rank(lambda: (session.folder.new / "step.py").write_text(loop.source, "utf-8"))
+        session.on_first_rank(
+            lambda: (session.folder.new / "step.py").write_text(loop.source, "utf-8")
+        )
     session.write_record({"steps": steps, **used}, results)

@@ -153,7 +153,9 @@ class Session:
 
         def write() -> None:
             whole = _finite({**record, "files": self.folder.files()})
-            (self.folder.new / RECORD).write_text(json.dumps(whole, indent=2, allow_nan=False) + "\n")
+            (self.folder.new / RECORD).write_text(
+                json.dumps(whole, indent=2, allow_nan=False) + "\n"
+            )
             self.folder.publish()
 
         self.on_first_rank(write)

@@ -105,7 +105,9 @@ def reading(file: Path) -> Iterator[Any]:
 def fill(stream: BinaryIO, dataset: Any, position: tuple[int, ...], values: Any) -> None:
     """Write ``values`` into ``dataset`` of the file ``stream``, from ``position`` on in C order."""
     offset, data = dataset.id.get_offset(), np.ascontiguousarray(values, dataset.dtype)
-    first = int(np.ravel_multi_index((*position, *[0] * (dataset.ndim - len(position))), dataset.shape))
+    first = int(
+        np.ravel_multi_index((*position, *[0] * (dataset.ndim - len(position))), dataset.shape)
+    )
     if offset is None or first + data.size > dataset.size:
         raise ValueError(f"another program has changed the layout of {dataset.name}")
     stream.seek(offset + first * data.itemsize)

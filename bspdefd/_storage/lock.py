@@ -75,10 +75,15 @@ class Lock:
     def _acquire(self) -> int:
         while True:
             try:
-                descriptor, new = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666), True
+                descriptor, new = (
+                    os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666),
+                    True,
+                )
             except FileExistsError:
+                # Another user's killed job may have left it.
+                mode = os.O_RDWR if os.access(self._path, os.W_OK) else os.O_RDONLY
                 try:
-                    descriptor, new = os.open(self._path, os.O_RDWR | os.O_NOFOLLOW), False
+                    descriptor, new = os.open(self._path, mode | os.O_NOFOLLOW), False
                 except FileNotFoundError:
                     continue
             try:
