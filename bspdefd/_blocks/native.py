@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import errno
 import hashlib
 import platform
 import threading
@@ -15,6 +16,9 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from pyop2.compilation import load
+from pyop2.configuration import configuration
+
+from bspdefd._errors import StorageError
 
 Block = NDArray[np.float64]
 LANES = 8
@@ -35,6 +39,13 @@ def _processor() -> str:
     return f"{platform.machine()} {hashlib.sha256(features.encode()).hexdigest()[:16]}"
 
 
+def separate_cache() -> None:
+    """Give Firedrake's kernels a cache for this kind of processor. Call it before the first."""
+    configuration["cache_dir"] = str(
+        Path(configuration["cache_dir"], _processor().replace(" ", "-"))
+    )
+
+
 @cache
 def build(source: str) -> ctypes.CDLL:
     """Return the library compiled from lanes.c, maths.c and ``source``.
@@ -43,7 +54,15 @@ def build(source: str) -> ctypes.CDLL:
     the processor at hand; naming that in the source keeps unlike nodes apart in a shared cache.
     """
     code = "\n".join([f"/* {_processor()} */", _source("lanes.c"), _source("maths.c"), source])
-    return load(code, "c", cppargs=_FLAGS, ldargs=("-lm",), comm=MPI.COMM_SELF)
+    try:
+        return load(code, "c", cppargs=_FLAGS, ldargs=("-lm",), comm=MPI.COMM_SELF)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise StorageError(
+            f"cannot write a kernel: {error}. Make room in {configuration['cache_dir']} "
+            "(PYOP2_CACHE_DIR) and in the folder for temporary files (TMPDIR)"
+        ) from error
 
 
 def bind(library: ctypes.CDLL, name: str, integers: int, pointers: int) -> Any:

@@ -19,6 +19,7 @@ from bspdefd._cli import folder as folders
 from bspdefd._cli import run
 from bspdefd._cli.arguments import parse
 from bspdefd._cli.loading import UserError
+from bspdefd._cli.solving import Session
 from bspdefd._job.job import Job
 
 FORWARD = "run stochastic_heat implicit_euler --cells 4 --steps 2 --samples 3 --seed 1"
@@ -27,6 +28,7 @@ STUDY = "converge sine_wave euler --cells 2 --degree 1 --steps 2,4"
 RUN_FILES = {"checkpoint.zip", "fields.png", "fields.pvd", "fields/fields_0.vtu"}
 RUN_FILES |= {"record.json", "statistics.csv", "step.py"}
 STUDY_FILES = {"errors.csv", "errors.png", "record.json"}
+ENSEMBLES = []
 
 
 def bspdefd(folder, *words):
@@ -45,6 +47,20 @@ def record(folder):
 
 def fill_disk(*_):
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def keep_ensembles():
+    """As in a command's own process. Collecting one as garbage can deadlock Open MPI."""
+    start = Session.__init__
+
+    def keeping(session, *given):
+        start(session, *given)
+        ENSEMBLES.append(session.ensemble)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Session, "__init__", keeping)
+        yield
 
 
 @pytest.fixture(scope="module")

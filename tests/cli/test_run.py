@@ -83,6 +83,22 @@ def test_a_folder_has_all_that_repeats_its_run(tmp_path):
     np.testing.assert_allclose(numbers(folder), first, 1e-9)
 
 
+def test_the_command_keeps_firedrakes_kernels_apart_by_processor(tmp_path, monkeypatch):
+    (tmp_path / "area.py").write_text(
+        "from firedrake import *\nprint(assemble(1 * dx(UnitIntervalMesh(1))))\n"
+    )
+    monkeypatch.setitem(ranks.ENVIRONMENT, "PYOP2_CACHE_DIR", str(tmp_path / "cache"))
+    for processor in ("old", "new"):
+        launcher = (
+            "from bspdefd._blocks import native; "
+            f"native._processor = lambda: {processor!r}; import bspdefd.__main__"
+        )
+        done = ranks.run(1, "-c", launcher, "run", "area.py", "euler", cwd=tmp_path, check=False)
+        assert float(done.stdout) == 1
+    kernels = (tmp_path / "cache").rglob("*.so")
+    assert {file.relative_to(tmp_path).parts[1] for file in kernels} == {"old", "new"}
+
+
 def test_converge(tmp_path):
     done = bspdefd(
         1,

@@ -1,5 +1,6 @@
 """Fills one rank's quota at each stage of a run, on two spatial ranks."""
 
+import gc
 import resource
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import bspdefd as bs
 from bspdefd._cli import run
 from bspdefd._cli.arguments import parse
 
+gc.disable()  # collecting an ensemble of an earlier command can deadlock Open MPI
 world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
 words = f"run sine_wave euler --cells 8 --steps 2 --spatial-ranks 2 --quiet --output {folder}"
 limits = resource.getrlimit(resource.RLIMIT_FSIZE)
