@@ -166,8 +166,12 @@ class Recorder:
         self._target, self._reserved = self._file_of(refinement), None
         self._writer.do(partial_of(self.file).replace, self._target)
         if not refinement:
-            self._writer.do(lambda: [trial.unlink() for trial in trials_of(self.file)])
+            self._writer.do(self._remove_trials)
         self._writer.check()
+
+    def _remove_trials(self) -> None:
+        for trial in trials_of(self.file):
+            trial.unlink()
 
     def resume(self, sweep: Sweep, refinement: int) -> None:
         """Go on with the file, which must have the levels that ``sweep`` has passed."""
@@ -216,6 +220,7 @@ class Recorder:
 
     def _record(self, sweep: Sweep, closing: ExitStack) -> None:
         level, index, writer = sweep.level, sweep.index, self._writer
+        assert index is not None
         stream: Any = None
         layout: Any = None
 

@@ -120,7 +120,7 @@ def _as(text: str, kind: Any) -> Any:
     if kind is str:
         return quoted if isinstance(quoted := _untyped(text), str) else text
     if isinstance(kind, enum.EnumMeta):
-        return kind.__members__.get(word) or kind(_untyped(word))  # type: ignore[call-overload]
+        return kind.__members__.get(word) or kind(_untyped(word))
     if isinstance(kind, type) and issubclass(kind, PurePath):
         return kind(_as(text, str))
     return _untyped(text)

@@ -62,6 +62,7 @@ class Job:
         self.stored: ArchiveReader | None = None
         self.run: str = team.everyone.bcast(secrets.token_hex(16))
         self._locks: list[Lock] = []
+        self._seen: tuple[int, ...] | None = None
         self._signal = 0
         self._identity: dict[str, Any] = {}
         with team.together():
@@ -127,7 +128,6 @@ class Job:
     def _look_at(self, file: Path, resume: bool) -> None:
         self._lock = self.lock_on(file, "checkpoint")
         self._writer = writer = Writer(self._team, f"the checkpoint {file}")
-        self._seen: tuple[int, ...] | None = None
         # A loop that is only compiled keeps nobody out, but learns at once of a job that runs.
         writer.do(self._lock.take)
         writer.do(self._note_file, file)

@@ -12,10 +12,11 @@ from bspdefd._forms.data import HIGHEST_DEGREE
 from bspdefd._job import memory
 from bspdefd._numbers import whole_number
 
-MOST_CELLS = {1: 10**7, 2: 2000}
-"""Along one side, by dimension."""
+MOST_CELLS = {1: 10**8, 2: 10**4}
+"""Along one side, by dimension: the mesh's points must be numbered in 32 bits."""
 # Bytes for a cell of the mesh, and for an entry of a matrix with the copies that a solve keeps.
-_CELL, _ENTRY = {1: 400, 2: 600}, 48
+# They give a little less than the measured peaks, so that nothing that fits is refused.
+_CELL, _ENTRY = 1000, 96
 
 
 def require_buildable(
@@ -32,7 +33,7 @@ def require_buildable(
     count = math.factorial(dimension) * cells**dimension
     entries = count * (components * math.comb(degree + dimension, dimension)) ** 2
     # The first rank builds the whole mesh.
-    needed = _CELL[dimension] * count + _ENTRY * entries / comm.size
+    needed = _CELL * count + _ENTRY * entries / comm.size
     installed = comm.allreduce(memory.installed(), op=MPI.MIN)
     if needed > installed:
         raise ProblemError(

@@ -43,6 +43,7 @@ class Lock:
         self.file, self._name = file, name
         self._path = file.with_name(f".{file.name}.bspdefd-lock")
         self._descriptor: int | None = None
+        self._thread = threading.current_thread()
 
     def take(self) -> bool:
         """Hold the lock, or raise. Return whether another could have written since it was held."""
@@ -161,7 +162,8 @@ def _has_ended(process: str, host: str) -> bool:
 
 def _is_touched(path: Path) -> bool:
     """Watch for a heartbeat. No clocks are compared, as those of two machines differ."""
-    seen, deadline = set(), time.monotonic() + _SILENCE
+    seen: set[int] = set()
+    deadline = time.monotonic() + _SILENCE
     with suppress(FileNotFoundError):
         while len(seen) < 2 and time.monotonic() < deadline:
             with open(path, "rb") as file:  # opening makes NFS ask its server
