@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from firedrake import parameters
 from mpi4py import MPI
 from numpy.typing import NDArray
 from pyop2.compilation import load
@@ -41,9 +42,9 @@ def _processor() -> str:
 
 def separate_cache() -> None:
     """Give Firedrake's kernels a cache for this kind of processor. Call it before the first."""
-    configuration["cache_dir"] = str(
-        Path(configuration["cache_dir"], _processor().replace(" ", "-"))
-    )
+    folder = Path(configuration["cache_dir"], _processor().replace(" ", "-"))
+    # Not in PyOP2's configuration, which Firedrake's first mesh resets to these.
+    parameters["pyop2_options"]["cache_dir"] = str(folder)
 
 
 @cache
