@@ -61,8 +61,8 @@ class Session:
             error = raised
         except OSError as raised:
             error = bs.StorageError(f"cannot write the results in {self._path}: {raised}")
-        for error in filter(None, comm.allgather(error)):  # noqa: B020
-            raise error
+        if errors := [each for each in comm.allgather(error) if each is not None]:
+            raise errors[0]
         return result
 
     def on_first_rank(self, action: Callable[[], Any]) -> Any:
