@@ -164,6 +164,9 @@ class ProblemFile:
             takes = ", ".join(signature.parameters)
             raise UserError(f"problem({takes}) of {self._name} cannot be called: {error}") from None
         problem = _users_code(self._make, **given)
-        if not hasattr(problem, "_forms"):
+        # Imported here, as loading a scheme needs no Firedrake.
+        from bspdefd._forms.statement import Problem
+
+        if not isinstance(problem, Problem):
             raise UserError(f"`problem` in {self._name} must return a problem, not {problem!r}")
         return problem

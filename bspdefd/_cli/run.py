@@ -17,6 +17,7 @@ from bspdefd._cli.loading import UserError
 from bspdefd._cli.pictures import draw_fields
 from bspdefd._cli.solving import Session, text_cell
 from bspdefd._forms.spaces import scalar_element, space_of
+from bspdefd._forms.statement import statement_of
 
 _WRITTEN = (CHECKPOINT, FIELDS, "fields.pvd", "fields.png", "statistics.csv", "step.py")
 Frames = dict[float, list[Any]]
@@ -47,7 +48,7 @@ def _backward_results(
 ) -> tuple[Frames, dict[str, Any]]:
     fields = [solution.y, *([solution.p] if hasattr(solution, "p") else []), solution.z]
     numbers = {f"norm_{field.name()}_L2": float(fd.norm(field)) for field in fields}
-    if problem._exact:
+    if statement_of(problem).known_solution():
         numbers |= {f"error_{name}": value for name, value in solution.errors().items()}
     numbers["xi_error"] = solution.xi_error
     session.write_table(

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -171,10 +172,15 @@ class BackwardModel(Model):
         matrix = np.zeros((2, 2, len(b), len(modes.k), size), dtype=complex)
         for row, terms in zip(matrix, self._terms, strict=True):
             for coefficient, term in terms:
-                weight = coefficient * np.exp(-term.level * b**2 / 2)
+                weight: Any = coefficient * np.exp(-term.level * b**2 / 2)
                 weight = weight * (1j * term.level * b if term.weighted else 1)
                 weight = weight * (modes.k if term.matrix == "K" else 1)
-                parts = {"y": (1, 0), "z": (0, 1), "F": (modes.j, modes.c), "G": (0, 0)}
+                parts: dict[str, Any] = {
+                    "y": (1, 0),
+                    "z": (0, 1),
+                    "F": (modes.j, modes.c),
+                    "G": (0, 0),
+                }
                 for entry, part in zip(row, parts[term.field], strict=True):
                     entry[..., term.level] += weight * part
         determinant = np.zeros((*matrix.shape[2:4], 2 * size - 1), dtype=complex)

@@ -24,8 +24,8 @@ def zigzag(rows: Rows, levels: Sequence[Block]) -> Block:
 def message(t: float, field: str, share: float, start: str, cure: str) -> str:
     """Say that what the ``start`` value excited is still this ``share`` of a ``field``."""
     return (
-        f"the scheme does not damp the stiff modes of the operator, and at t = {t:.4g} they leave an "
-        f"error of about {share:.0%} in {field}, which a finer mesh does not mend. The {start} "
+        f"the scheme does not damp the stiff modes of the operator, and at t = {t:.4g} they leave "
+        f"an error of about {share:.0%} in {field}, which a finer mesh does not mend. The {start} "
         "value excites them if it is rough, or disagrees with the boundary data. Use a scheme that "
         f"damps, such as {cure}."
     )

@@ -8,7 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 from bspdefd._errors import ProblemError
-from bspdefd._forms.data import HIGHEST_DEGREE
+from bspdefd._forms.spaces import HIGHEST_DEGREE
 from bspdefd._job import memory
 from bspdefd._numbers import whole_number
 

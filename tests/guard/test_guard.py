@@ -1,4 +1,4 @@
-"""Steps that amplify what the equation does not are warned of, and the advice leads to the answer."""
+"""Unstable steps are warned of, others are not, and the advice leads to the answer."""
 
 import math
 import re

@@ -133,21 +133,25 @@ def test_a_failed_write_leaves_the_previous_checkpoint_whole(unfinished):
     assert unfinished.read_bytes() == before and list(unfinished.parent.iterdir()) == [unfinished]
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize(
     ("name", "problem", "options", "field"),
     [
         ("backward", lambda: sine_wave.problem(2, 1), {}, "y"),
         ("forward", lambda: subdiffusion.problem(4), {"samples": 3, "seed": 1}, "variance"),
+        ("multistep", lambda: stochastic_heat.problem(4), {"samples": 3, "seed": 1}, "mean"),
     ],
 )
-def test_files_of_format_version_1_resume(tmp_path, name, problem, options, field):
-    file = shutil.copy(Path(__file__).parents[1] / "stored" / f"checkpoint-1-{name}.zip", tmp_path)
+def test_files_of_each_format_version_resume(tmp_path, version, name, problem, options, field):
+    stored = Path(__file__).parents[1] / "stored" / f"checkpoint-{version}-{name}.zip"
+    file = shutil.copy(stored, tmp_path)
     loop = bs.compile(problem(), bdf2.scheme, 4, checkpoint=file, resume=True, **options)
     assert 0 < loop.t < problem().T
     resumed, whole = loop.run(), bs.solve(problem(), bdf2.scheme, 4, **options)
     np.testing.assert_allclose(
         getattr(resumed, field).dat.data_ro, getattr(whole, field).dat.data_ro, 1e-9
     )
+    assert bs.compile(problem(), bdf2.scheme, 4, checkpoint=file, resume=True, **options).finished
 
 
 def test_a_run_that_cannot_fit_is_refused_before_it_allocates():
