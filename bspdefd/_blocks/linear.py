@@ -103,7 +103,10 @@ class LinearPart:
         The errors of the steps add up in such a mode, so shorter steps are no cure: what counts is
         whether M + span K is singular to rounding.
         """
-        stiffness = self.stiffness(t)
+        self._time.assign(t)
+        stiffness = self._stiffness.current()
+        if not stiffness.finite:
+            return  # the first step that meets it says so
         sizes = diagonal_sizes((1.0, self.mass), (span, stiffness))
         stiffest = self.rows.largest((sizes / diagonal_sizes((1.0, self.mass)))[None])[0]
         if stiffest < WORST_CONDITION / 100:
