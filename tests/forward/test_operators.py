@@ -196,3 +196,9 @@ def test_the_step_that_is_named_suits_an_operator_that_fades():
 @pytest.mark.parametrize("module", [implicit_euler, bdf2])
 def test_growth_passes_under_an_a_stable_scheme(module):
     assert Transport(1, speed=0, rate=1).error(module.scheme, 100) < 0.01
+
+
+def test_unsafe_does_not_hide_a_fit_that_fails():
+    line = Transport(0, T=4, cells=20)
+    with pytest.warns(bs.StabilityWarning, match="where the generated step computes"):
+        bs.compile(line.problem, exponential_euler.scheme, 1, unsafe=True)
