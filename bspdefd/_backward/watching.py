@@ -37,12 +37,16 @@ class BackwardWatch:
         undamped = float(np.abs(model.factors(stiffest)).max())
         self._rings = min(undamped, 1) ** len(time.steps) > 1e-6 and len(time.steps) > 2
         self._last: dict[int, dict[str, Block]] = {}
+        # What a resumed run, which has not seen the terminal level, assumes.
+        self._disagree, self._terminal_size = False, np.zeros(1)
 
     def before_step(self, sweep: Sweep) -> Level:
         """Return the level that the step starts from, with the fields that `after_step` needs."""
         if not sweep.position:
             self.watch.restart()
             self._remember(sweep)
+            if self._rings:
+                self._look_at_terminal(sweep)
         return sweep.level
 
     def after_step(self, sweep: Sweep, before: Level) -> None:
@@ -57,16 +61,19 @@ class BackwardWatch:
             self._look_for_ringing()
         self.watch.report()
 
+    def _near(self, sweep: Sweep, level: Level, t: float) -> NDArray[np.intp]:
+        """Return a few of this member's nodes, spread over those that w may reach by time t."""
+        start = self._of.problem.start
+        radius = _REACH * math.sqrt(t) + sweep.lattice.reach * math.sqrt(len(start))
+        near = np.flatnonzero(np.linalg.norm(level.nodes.w - start, axis=1) <= radius)
+        return near[np.linspace(0, len(near) - 1, min(_NODES, len(near))).astype(int)]
+
     def _situation(self, sweep: Sweep, before: Level) -> Situation | None:
-        of, level, start = self._of, sweep.level, self._of.problem.start
+        of, level = self._of, sweep.level
         assert sweep.index is not None
-        radius = _REACH * math.sqrt(before.t) + sweep.lattice.reach * math.sqrt(len(start))
         points, states = [], []
         for each in (before, level):
-            near = np.flatnonzero(np.linalg.norm(each.nodes.w - start, axis=1) <= radius)
-            some = near[
-                np.unique(np.linspace(0, len(near) - 1, min(_NODES, len(near))).astype(int))
-            ]
+            some = self._near(sweep, each, before.t)
             points.append(each.nodes.w[some])
             states.append(np.concatenate([each.fields["y"][some, None], each.fields["z"][some]], 1))
         w, whole = np.concatenate(points), np.nan_to_num(np.concatenate(states))
@@ -102,21 +109,28 @@ class BackwardWatch:
             at_start = sweep.at(self._of.problem.start, ("y", "z"))
             self._last[sweep.index] = {name: both[0] for name, both in at_start.items()}
 
+    def _look_at_terminal(self, sweep: Sweep) -> None:
+        of, level = self._of, sweep.level
+        near = self._near(sweep, level, level.t)
+        of.set_time(level.t)
+        with of.team.together(), np.errstate(all="ignore"):
+            boundary = of.boundary_y(level.nodes.w[near])
+            own = ringing.disagree(of.rows, level.fields["y"][near], of.linear.fixed, boundary)
+        self._disagree = bool(of.team.everyone.allreduce(own))
+        self._terminal_size = of.rows.largest_of_each(sweep.at(of.problem.start, ("y",))["y"])[0]
+
     def _look_for_ringing(self) -> None:
         rows, last = self._of.rows, self._last
-        root = math.sqrt(min(self._of.problem.T, 1.0))
-        sizes = {name: rows.largest_of_each(field[None])[0] for name, field in last[0].items()}
-        # A field that vanishes is measured against the other.
-        floor = np.maximum(sizes["y"], root * sizes["z"])
-        floor = 0.1 * np.maximum(floor, 1e-6 * floor.max()) + 1e-300
-        shares = {
-            name: (
-                ringing.zigzag(rows, [last[n][name] for n in range(4)])
-                / np.maximum(sizes[name], floor / (root if name == "z" else 1))
-            ).max()
-            for name in sizes
-        }
-        name = max(shares, key=lambda field: shares[field])
-        if shares[name] > ringing.NOTABLE:
-            field = self._of.problem.unknown if name == "y" else name
-            self.watch.tell(ringing.message(0.0, field, shares[name], "terminal", _CURE))
+        units = {"y": 1.0, "z": math.sqrt(min(self._of.problem.T, 1.0))}
+        sizes = {k: unit * rows.largest_of_each(last[0][k][None])[0] for k, unit in units.items()}
+        # A field that vanishes is measured against the other, or against what it was.
+        floor = np.maximum(0.1 * np.maximum(*sizes.values()), ringing.NOTABLE * self._terminal_size)
+        floor = np.maximum(floor, 1e-6 * floor.max() + 1e-300)
+        for name in ("z", "y"):
+            amplitude = units[name] * ringing.zigzag([last[n][name] for n in range(4)])
+            shares = rows.largest_of_each(amplitude[None])[0] / np.maximum(sizes[name], floor)
+            if shares.max() > ringing.NOTABLE and (
+                self._disagree or ringing.is_local(rows, amplitude)
+            ):
+                field = self._of.problem.unknown if name == "y" else name
+                self.watch.tell(ringing.message(0.0, field, shares.max(), "terminal", _CURE))

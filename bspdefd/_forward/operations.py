@@ -119,9 +119,12 @@ class Operations:
     def initial(self) -> Block:
         """Return u at time 0, as a block of one member. It is read once."""
         if self._u0 is None:
-            values = self._finite(self._initial(_ONE), "the initial value", 0.0)
-            self._u0 = self.with_boundary(values, 0.0)
+            self._u0 = self.with_boundary(self.interpolated_initial(), 0.0)
         return self._u0
+
+    def interpolated_initial(self) -> Block:
+        """Return the initial value before the Dirichlet data replace it in their rows."""
+        return self._finite(self._initial(_ONE), "the initial value", 0.0)
 
     def _dirichlet(self, t: float) -> Block:
         self._problem.t.assign(t)

@@ -117,7 +117,9 @@ class ForwardWatch:
                 stiff -= solver.solve(linear.mass @ stiff)
         except SolveError:
             return None  # the operator has a growing mode, of which the watch tells
-        return stiff
+        rows, fixed = linear.rows, linear.fixed
+        forced = ringing.disagree(rows, op.interpolated_initial(), fixed, u[:, fixed])
+        return stiff if forced or ringing.is_local(rows, stiff) else None
 
     def _follow_leftover(self, leftover: Block, n: int, u: Block) -> None:
         rows = self._linear.rows

@@ -161,8 +161,10 @@ def test_bad_input():
     for alpha in (0, 1.2):
         with pytest.raises(bs.ProblemError, match=r"alpha must be in \(0, 1\]"):
             bs.ForwardProblem(V, 1, alpha=alpha)
-    with pytest.raises(bs.ProblemError, match=r"Hurst index in time must be in \(0, 1/2\]"):
-        bs.FractionalSheet(0.5, 0.6)
+    with pytest.raises(bs.ProblemError, match=r"Hurst index in space must be in \(0, 1/2\]"):
+        bs.FractionalSheet(0.6, 0.5)
+    with pytest.raises(bs.ProblemError, match=r"Hurst index in time must be in \(0, 1\)"):
+        bs.FractionalSheet(0.5, 1)
     with pytest.raises(bs.ProblemError, match=r"2 \* 0.1 \+ \(0.2 - 1\) \* 0.9 = -0.52"):
         bs.compile(linear((0.9, 0.2, 0.1), 4), bdf[1], 4)
     for other in (fd.UnitSquareMesh(1, 1), fd.PeriodicUnitIntervalMesh(3)):

@@ -208,6 +208,12 @@ def test_the_trapezoid_at_a_barrier():
     problem = bs.BackwardProblem(FINE, 0.2, terminal=lambda w: 1 + fd.sin(w[0]), dirichlet=ends)
     with pytest.warns(bs.StabilityWarning, match="does not damp.*BDF2"):
         bs.solve(problem, theta_set3.scheme, 32)
+    (s,) = fd.SpatialCoordinate(FINE.mesh())
+    digital = bs.BackwardProblem(FINE, 0.2, terminal=fd.conditional(s > 0.5, 1, 0))
+    with pytest.warns(bs.StabilityWarning, match="does not damp.* in y"):
+        bs.solve(digital, theta_set3.scheme, 32)
+    smooth = bs.BackwardProblem(FINE, 1, terminal=fd.sin(pi * s), dirichlet=ends)
+    assert np.abs(field(bs.solve(smooth, theta_set3.scheme, 4))).max() < 1e-3
     z = bs.solve(problem, bdf2.scheme, 32).z.dat.data_ro
     assert z.max() == pytest.approx(SERIES * math.exp(-0.1), rel=1e-2)
 
@@ -221,6 +227,9 @@ def test_a_forward_scheme_that_does_not_damp(scheme):
     problem = bs.ForwardProblem(FINE, 0.2, initial=1, dirichlet=ends)
     with pytest.warns(bs.StabilityWarning, match="does not damp.*geometrically"):
         bs.solve(problem, scheme, 16)
+    step = fd.conditional(fd.SpatialCoordinate(FINE.mesh())[0] > 0.5, 1, 0)
+    with pytest.warns(bs.StabilityWarning, match="does not damp"):
+        bs.solve(bs.ForwardProblem(FINE, 0.2, initial=step), scheme, 16)
     graded = [0, *np.geomspace(1e-6, 0.2, 60)]
     assert field(bs.solve(problem, scheme, graded)).max() == pytest.approx(SERIES, rel=2e-2)
     smooth = fd.sin(pi * fd.SpatialCoordinate(FINE.mesh())[0])
