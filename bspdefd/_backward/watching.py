@@ -34,8 +34,8 @@ class BackwardWatch:
         self._with_z = term is not None and not term.unknowns.isdisjoint(problem.z)
         self.watch = Watch(model, of.linear, of.team, time, term, limit, self._with_z)
         stiffest = Modes(*np.array([[min(limit, 1e8)], [0], [0]], dtype=complex))
-        undamped = float(np.abs(model.factors(stiffest)).max())
-        self._rings = min(undamped, 1) ** len(time.steps) > 1e-6 and len(time.steps) > 2
+        self._undamped = min(float(np.abs(model.factors(stiffest)).max()), 1.0)
+        self._rings = self._undamped ** len(time.steps) > 1e-6
         self._last: dict[int, dict[str, Block]] = {}
         # What a resumed run, which has not seen the terminal level, assumes.
         self._disagree, self._terminal_size = False, np.zeros(1)
@@ -57,8 +57,9 @@ class BackwardWatch:
             with self._of.team.together():
                 self.watch.look(taken, lambda: self._situation(sweep, before))
         self._remember(sweep)
-        if not sweep.index and len(self._last) == 4:
-            self._look_for_ringing()
+        if not sweep.index and len(self._last) == min(4, len(self._time.steps) + 1):
+            with self._of.team.together():
+                self._look_for_ringing(sweep)
         self.watch.report()
 
     def _near(self, sweep: Sweep, level: Level, t: float) -> NDArray[np.intp]:
@@ -101,6 +102,7 @@ class BackwardWatch:
             None if self.watch.term is None else load,
             smooth,
             constrained=of.constraint is not None,
+            earlier=len(points[0]),
             operator_time=before.t,
         )
 
@@ -117,17 +119,26 @@ class BackwardWatch:
             boundary = of.boundary_y(level.nodes.w[near])
             own = ringing.disagree(of.rows, level.fields["y"][near], of.linear.fixed, boundary)
         self._disagree = bool(of.team.everyone.allreduce(own))
-        self._terminal_size = of.rows.largest_of_each(sweep.at(of.problem.start, ("y",))["y"])[0]
+        self._terminal_size = ringing.spread(of.rows, sweep.at(of.problem.start, ("y",))["y"][0])
 
-    def _look_for_ringing(self) -> None:
+    def _undamped_parts(self, sweep: Sweep) -> dict[str, Block]:
+        last, linear = self._last, self._of.linear
+        if len(last) == 4:
+            return {k: ringing.zigzag([last[n][k] for n in range(4)]) for k in ("z", "y")}
+        # With too few levels to see it alternate, take the stiff part of the last change.
+        stiff = (last[0]["y"] - last[1]["y"])[None]
+        for _ in range(8):
+            stiff = stiff - sweep.solver.solve(linear.mass @ stiff, stiff[:, linear.fixed])
+        return {"y": stiff[0] * self._undamped / (1 + self._undamped)}
+
+    def _look_for_ringing(self, sweep: Sweep) -> None:
         rows, last = self._of.rows, self._last
         units = {"y": 1.0, "z": math.sqrt(min(self._of.problem.T, 1.0))}
-        sizes = {k: unit * rows.largest_of_each(last[0][k][None])[0] for k, unit in units.items()}
+        sizes = {k: unit * ringing.spread(rows, last[0][k]) for k, unit in units.items()}
         # A field that vanishes is measured against the other, or against what it was.
         floor = np.maximum(0.1 * np.maximum(*sizes.values()), ringing.NOTABLE * self._terminal_size)
-        floor = np.maximum(floor, 1e-6 * floor.max() + 1e-300)
-        for name in ("z", "y"):
-            amplitude = units[name] * ringing.zigzag([last[n][name] for n in range(4)])
+        for name, amplitude in self._undamped_parts(sweep).items():
+            amplitude = units[name] * amplitude
             shares = rows.largest_of_each(amplitude[None])[0] / np.maximum(sizes[name], floor)
             if shares.max() > ringing.NOTABLE and (
                 self._disagree or ringing.is_local(rows, amplitude)

@@ -16,6 +16,7 @@ from bspdefd._blocks.linear import LinearPart
 from bspdefd._blocks.matrix import Matrix
 from bspdefd._blocks.native import Block
 from bspdefd._errors import SolveError
+from bspdefd._forms.reductions import terminals
 from bspdefd._forms.symbols import Placeholder
 from bspdefd._forward.problem import ForwardStatement
 from bspdefd._numbers import TimeGrid
@@ -46,6 +47,7 @@ class Operations:
         self._boundary = linear.boundary_values("dirichlet", values, nothing, fast)
         self._flux = None if forms.flux is None else Load("flux", forms.flux, rows, nothing, fast)
         self.has_boundary_data = self._flux is not None or not forms.homogeneous
+        self.has_moving_boundary = any(problem.t in terminals(g) for g in values)
 
         self._drift_weight = Placeholder(0.0, name="dt")
         self._increment = fd.Function(forms.space if noise_space is None else noise_space)

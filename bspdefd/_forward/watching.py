@@ -19,11 +19,11 @@ from bspdefd._guard.linearised import Situation
 from bspdefd._guard.watch import Watch
 from bspdefd._numbers import TimeGrid
 
-_CURE = "implicit Euler or BDF2, or steps that start very short and grow geometrically"
+_CURE = "implicit Euler or BDF2, or steps that are very short there and then grow geometrically"
 
 
-class _Perturbation:
-    """The operations for the difference of two runs, given the difference of their loads."""
+class _Unforced:
+    """The operations for a run that has this ``load`` in the place of its drift and noise."""
 
     def __init__(self, op: Operations, load: Block) -> None:
         self._op, self._load = op, load
@@ -34,6 +34,10 @@ class _Perturbation:
     def load(self, *_: Any) -> Block:
         """Return the load that was given."""
         return self._load.copy()
+
+
+class _Perturbation(_Unforced):
+    """The operations for the difference of two runs, given the difference of their loads."""
 
     def boundary_load(self, *_: Any) -> Block:
         """Return zero, as the runs have the same boundary data."""
@@ -66,6 +70,8 @@ class ForwardWatch:
         self._followed: range | None = None
         self._blocks = 0
         self._leftover: Block | None = None
+        self._unforced: list[Block] = []
+        self._widest = np.zeros(1)
 
     def after_step(self, n: int, before: Block, after: Block, samples: range) -> None:
         """Look at step ``n`` of ``samples``, if that is due."""
@@ -78,10 +84,14 @@ class ForwardWatch:
                 self.watch.restart()
             if (n, self._blocks) == (0, 1):
                 self._first, self._leftover = samples, self._stiff_start()
+                if self._undamped > 0.5 and self._op.has_moving_boundary:
+                    self._unforced = [self._op.initial()]
         if samples == self._followed:
             self.watch.look(n + 1, lambda: self._situation(n, before, after))
         if self._leftover is not None and samples == self._first:
             self._follow_leftover(self._leftover, n, after)
+        if self._unforced and samples == self._first:
+            self._follow_boundary(n, after)
 
     def _situation(self, n: int, before: Block, after: Block) -> Situation:
         t, t_next, dt = self._op.times(n)
@@ -89,7 +99,8 @@ class ForwardWatch:
         members = sorted({0, int(sizes.argmax()), int(sizes.argmin())})
         states = np.concatenate([before[members], after[members]])[:, None]
         load = None if self.watch.term is None else lambda u, _: self._op.drift(t, u[:, 0])
-        return Situation(t_next, dt, states, load, partial(self._smooth, n))
+        smooth = partial(self._smooth, n)
+        return Situation(t_next, dt, states, load, smooth, earlier=len(members), explicit=True)
 
     def _smooth(self, n: int, v: Block, load: Block) -> Block:
         op = self._op
@@ -105,7 +116,7 @@ class ForwardWatch:
         (_, t_next, dt), u = op.times(0), op.initial()
         rate = op.drift(0.0, u) - op.residual(t_next, u)
         rate = op.without_boundary(np.nan_to_num(dt / 4 * rate, posinf=0.0, neginf=0.0))
-        self._start_size = linear.rows.largest_of_each(u)[0]
+        self._start_size = ringing.spread(linear.rows, u)
         moved = linear.rows.largest_of_each(rate / linear.masses)[0]
         if (moved <= ringing.NOTABLE * self._start_size).all():
             return None
@@ -124,11 +135,29 @@ class ForwardWatch:
     def _follow_leftover(self, leftover: Block, n: int, u: Block) -> None:
         rows = self._linear.rows
         self._leftover = leftover = self._smooth(n, leftover, np.zeros_like(leftover))
-        left, size = rows.largest_of_each(leftover)[0], rows.largest_of_each(u[:8]).mean(axis=0)
-        floor = ringing.NOTABLE * np.maximum(self._start_size, 1e-6 * size.max())
-        share = float((left / np.maximum(size, floor + 1e-300)).max())
+        share = self._tell_of(rows.largest_of_each(leftover)[0], self._start_size, n, u)
+        if n + 1 == len(self._time.steps) or not share > ringing.NOTABLE**2:
+            self._leftover = None
+
+    def _follow_boundary(self, n: int, u: Block) -> None:
+        """Step the linear problem, in which what alternates is due to the boundary data."""
+        assert self._program is not None
+        rows, last = self._linear.rows, self._unforced[-1]
+        op = _Unforced(self._op, np.zeros_like(last))
+        self._unforced = [*self._unforced[-3:], self._program.step(op, n, {"u": last}, None)["u"]]
+        self._widest = np.maximum(self._widest, ringing.spread(rows, self._unforced[-1]))
+        if len(self._unforced) == 4 and n + 1 in self.reported:
+            amplitude = ringing.zigzag(self._unforced[::-1])
+            if ringing.is_local(rows, amplitude):
+                self._tell_of(rows.largest_of_each(amplitude)[0], self._widest, n, u)
+        if n + 1 == len(self._time.steps):
+            self._unforced = []
+
+    def _tell_of(self, left: Block, earlier_size: Block, n: int, u: Block) -> float:
+        """Return the share that what is ``left`` has in u, and tell of one that the user sees."""
+        size = np.maximum(ringing.spread(self._linear.rows, u[:1]), ringing.NOTABLE * earlier_size)
+        share = float((left / size).max())
         if n + 1 in self.reported and ringing.NOTABLE < share < math.inf:
             t = float(self._time.times[n + 1])
             self.watch.tell(ringing.message(t, "u", share, "initial", _CURE))
-        if n + 1 == len(self._time.steps) or not share > ringing.NOTABLE**2:
-            self._leftover = None
+        return share

@@ -19,6 +19,7 @@ SMALL = 1e-6
 _DEPTH = 6
 _LARGEST_MODEL = 128
 _CHUNK = 8
+_PIECES, _NOTABLE_MOVE = 15, 0.05
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,11 @@ class Situation:
     load: Callable[[Block, NDArray[np.intp]], Block] | None
     smooth: Callable[[Block, Block], Block]
     constrained: bool = False
+    earlier: int = 0
+    """How many of the members, the first, are states from before the step."""
+    explicit: bool = False
+    """Whether the load was taken at the first member, and the step went from it to member
+    ``earlier``."""
     operator_time: float | None = None
     """The time at which the operator is taken, if that is not ``t``."""
 
@@ -52,6 +58,7 @@ class Linearised:
         rows, states = linear.rows, situation.states
         sizes = rows.largest_of_each(states.reshape(-1, rows.size)).max(axis=0, initial=0.0)
         self.is_at_rest = not (np.isfinite(sizes).all() and sizes.any())
+        self.largest = sizes
         # Each component of y has its own unit, and z has that over sqrt(dt).
         values = rows.largest_of_each(states[:, 0]).max(axis=0, initial=0.0)
         values = np.where(values > 1e-9 * sizes, values, sizes)
@@ -107,6 +114,25 @@ class Linearised:
                 ends = [self._rows.largest((sign * change[::2]).clip(0)) for sign in (-1, 1)]
                 found[:, :3] = np.transpose([-ends[0], ends[1], size])
         return found
+
+    def crossed(self, alpha: float, peak: Block) -> Modes | None:
+        """Return the stiffest piece of a step that overshot, as one mode; None if it did not.
+
+        A step that is small beside the ``peak`` of each component does no harm.
+        """
+        at, rows = self._at, self._rows
+        move = self._free(at.states[[at.earlier], 0] - at.states[[0], 0])
+        units = rows.in_each_row(np.where(peak > 0, peak, np.inf))
+        if at.load is None or rows.largest(move / units)[0] < _NOTABLE_MOVE:
+            return None
+        along = at.states[[0]] + np.linspace(0, 1, _PIECES + 1)[:, None, None] * move
+        test = move / units**2
+        length = rows.dot(test, self._linear.mass @ move)[0]
+        pushes = at.dt * rows.dot(test, at.load(along, np.zeros(len(along), np.intp))) / length
+        if not (length > 0 and np.isfinite(pushes).all() and pushes.min() < pushes[0] - 1.1):
+            return None
+        k = at.dt**alpha * rows.dot(test, at.stiffness(self._linear) @ move) / length
+        return Modes(k + 0j, np.array([_PIECES * np.diff(pushes).min() + 0j]), 0j * k)
 
     def basis(self, member: int) -> Block:
         """Return an M-orthonormal basis of a Krylov space of the step, about one member."""

@@ -18,7 +18,7 @@ Complexes = NDArray[np.complex128]
 Reals = NDArray[np.float64]
 
 # The scheme's growth rate may lie between these multiples of the equation's.
-_FASTEST, _SLOWEST = 1.5, 0.6
+_FASTEST, _SLOWEST = 1.25, 0.6
 # A scheme can fall short of a growth only if a step has this many e-foldings of it.
 _NOTABLE = 0.5
 # Wave numbers in w, times sqrt(dt). A driver acts on all but the first through z.

@@ -21,6 +21,16 @@ def zigzag(levels: Sequence[Block]) -> Block:
     return np.minimum(np.abs(first - 2 * second + third) / 8, np.abs(first) / 2) * alternating
 
 
+def spread(rows: Rows, block: Block) -> Block:
+    """Return the range of each component over a block, which no offset of the unit changes."""
+    values = block.reshape(-1, rows.width)
+    own = [values.max(axis=0, initial=-np.inf), (-values).max(axis=0, initial=-np.inf)]
+    highest, lowest = np.max(rows.comm.allgather(own), axis=0)
+    # Less than this is rounding, in this component or passed on from another.
+    sizes = np.maximum(highest, lowest)
+    return np.maximum(highest + lowest, 1e-8 * sizes + 1e-12 * sizes.max() + 1e-300)
+
+
 def is_local(rows: Rows, stiff: Block) -> bool:
     """Return whether a field is small but in a few places, as a jump or a kink leaves it.
 
@@ -35,15 +45,15 @@ def disagree(rows: Rows, start: Block, fixed: NDArray[np.intp], boundary: Block)
     """Return whether a member of ``start`` differs from ``boundary`` in the ``fixed`` rows."""
     gap = np.zeros_like(start)
     gap[:, fixed] = start[:, fixed] - boundary
-    gaps, sizes = (rows.largest_of_each(x).max(axis=0, initial=0.0) for x in (gap, start))
-    return bool((gaps > NOTABLE**2 * np.maximum(sizes, 1e-6 * sizes.max())).any())
+    gaps = rows.largest_of_each(gap).max(axis=0, initial=0.0)
+    return len(start) > 0 and bool((gaps > NOTABLE**2 * spread(rows, start)).any())
 
 
 def message(t: float, field: str, share: float, start: str, cure: str) -> str:
     """Say that what the ``start`` value excited is still this ``share`` of a ``field``."""
     return (
         f"the scheme does not damp the stiff modes of the operator, and at t = {t:.4g} they leave "
-        f"an error of about {share:.0%} in {field}, which a finer mesh does not mend. The {start} "
-        "value excites them if it has a jump or a kink, or disagrees with the boundary data. "
-        f"Use a scheme that damps, such as {cure}."
+        f"an error of about {share:.0%} in {field}, which a finer mesh does not mend. They are "
+        f"excited by a jump or a kink in the {start} value, and by boundary data that disagree "
+        f"with it, or jump. Use a scheme that damps, such as {cure}."
     )

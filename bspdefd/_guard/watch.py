@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -82,7 +82,7 @@ class Watch:
         looks = _MOST_LOOKS if timed or not time.is_even else _FEWEST_LOOKS
         self._longest = -(-self._count // looks)
         self._known: list[tuple[Block, _Finding]] = []
-        self._told = ""
+        self._told, self._peak = "", np.zeros(1)
         self.is_on = True
         self.restart()
 
@@ -108,7 +108,9 @@ class Watch:
                 apart = max(min(apart, int(_ALLOWED / 4 / finding.fault)), 1)
             self.due, self._total = taken + apart, self._total + finding.fault * apart
             if self._total > _ALLOWED and at is not None:
-                self.tell(self._message(finding, at))
+                # A state that a failing step has led to would ask for needlessly many steps.
+                sound = self._examine(replace(at, states=at.states[: at.earlier]), reuse=False)
+                self.tell(self._message(sound if sound.fault > _ALLOWED / 4 else finding, at))
 
     def tell(self, message: str) -> None:
         """Keep ``message`` for `report`, if it is the first."""
@@ -123,7 +125,7 @@ class Watch:
             self.is_on = False
             warn(next(filter(None, everyone.allgather(self._told))), StabilityWarning)
 
-    def _examine(self, at: Situation) -> _Finding:
+    def _examine(self, at: Situation, reuse: bool = True) -> _Finding:
         linear = self._linear
         may_grow = not linear.only_diffuses(at.stiffness(linear))
         if self.term is None and not may_grow:
@@ -131,13 +133,25 @@ class Watch:
         linearised = Linearised(linear, at)
         if linearised.is_at_rest:
             return _Finding(0.0)
+        finding = self._examine_states(linearised, at, may_grow, reuse)
+        self._peak = np.maximum(self._peak, linearised.largest)
+        if reuse and at.explicit and self.term and not self.term.is_linear and not finding.fault:
+            modes = linearised.crossed(self._model.alpha, self._peak)
+            if modes is not None:
+                # One crossing may be that of a jump in the drift, so it must be seen again.
+                return _Finding(min(self._model.judge(modes).fault.max(), _ALLOWED / 2.5), modes)
+        return finding
+
+    def _examine_states(
+        self, linearised: Linearised, at: Situation, may_grow: bool, reuse: bool
+    ) -> _Finding:
         sizes = linearised.sizes(self._signs)
         if not may_grow and max(sizes[:, 2].max(), sizes[:, 3].max() ** 2) <= self._harmless:
             return _Finding(0.0)
         # While the sizes stay about the same, so does the finding.
         sketch = np.array([sizes[:, 0].min(), *sizes[:, 1:].max(axis=0), *self._of_operator(at)])
         slack = np.append(np.full(4, self._harmless / 2), np.zeros(len(sketch) - 4))
-        for earlier, finding in reversed(self._known[-16:]):
+        for earlier, finding in reversed(self._known[-16:] if reuse else []):
             share = 0.02 if finding.fault else 0.1
             if (np.abs(sketch - earlier) <= share * np.abs(earlier) + slack).all():
                 return finding
@@ -196,8 +210,8 @@ class Watch:
         assert modes is not None
         verdict = self._model.judge(modes)
         i = int(verdict.fault.argmax())
-        k, j, growth = modes.k[i], modes.j[i], verdict.equation[i]
-        if growth > 0 and -k.real >= j.real:
+        j, growth = modes.j[i], verdict.equation[i]
+        if self._model.judge(modes.alone()).fault[i] > verdict.fault[i] / 2:
             name = "operator"
         elif abs(modes.c[i]) ** 2 > abs(j):
             name += ", through z,"
@@ -215,7 +229,7 @@ class Watch:
                 f"multiplies a perturbation by {scheme}, and the equation by {equation}"
             )
         count = self._enough_steps(modes, at.dt, name == "operator")
-        advice = f"Take {count} steps or more." if count else "No number of steps would do."
+        advice = f"Take {count} steps or more." if count else "Take far more steps."
         return f"at t = {at.t:.4g} {what}. The result cannot be trusted. {advice}"
 
     def _enough_steps(self, modes: Modes, dt: float, linear: bool) -> int | None:

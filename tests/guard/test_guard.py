@@ -247,3 +247,47 @@ def test_multistep_solutions_decay_below_the_rounding_of_the_start(scheme):
 
 def test_on_two_ranks():
     assert run(2, ROOT / "tests" / "guard" / "ranks_program.py").stdout.count("all hold") == 2
+
+
+@pytest.mark.parametrize(
+    ("drift", "start", "steps", "right"),
+    [
+        (lambda t, u: -30 * fd.sin(u), 0.5, 10, 0),
+        (lambda t, u: 1 - 30 * fd.tanh(5 * u), 1.5, 32, math.atanh(1 / 30) / 5),
+    ],
+)
+@pytest.mark.parametrize("scheme", [IMPLICIT, bdf2.scheme])
+def test_steps_that_jump_over_the_stiff_part_of_a_drift(scheme, drift, start, steps, right):
+    problem = bs.ForwardProblem(POINT, 1, initial=start, drift=drift)
+    assert advised(problem, scheme, steps, "the drift") == pytest.approx(right, abs=1e-6)
+
+
+def test_the_term_and_the_count_come_from_the_state_before_a_failing_step():
+    rate.assign(1000)
+    problem = bs.ForwardProblem(V, 0.15, initial=0.5, drift=lambda t, u: allen_cahn(u))
+    with pytest.warns(bs.StabilityWarning, match=r"Take \d{3} steps"):
+        bs.solve(problem, IMPLICIT, 1)
+    turning = bs.ForwardProblem(
+        W, 1, operator=1e-3, initial=[1, 0], drift=lambda t, u: [20 * u[1], -20 * u[0]]
+    )
+    with pytest.warns(bs.StabilityWarning, match="the drift makes"):
+        bs.solve(turning, IMPLICIT, 20)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 4])
+def test_ringing_in_kelvin_and_in_few_steps(steps):
+    patch = 300 + fd.conditional(abs(fd.SpatialCoordinate(FINE.mesh())[0] - 0.5) < 0.2, 5, 0)
+    for problem, scheme in [
+        (bs.ForwardProblem(FINE, 0.1, initial=patch), CRANK),
+        (bs.BackwardProblem(FINE, 0.1, terminal=patch), theta_set3.scheme),
+    ]:
+        with pytest.warns(bs.StabilityWarning, match="does not damp"):
+            bs.solve(problem, scheme, steps)
+
+
+def test_boundary_data_that_jump_in_time_ring_and_smooth_ones_do_not():
+    switched = bs.ForwardProblem(FINE, 1, dirichlet={1: lambda t: fd.conditional(t > 0.5, 1, 0)})
+    with pytest.warns(bs.StabilityWarning, match="does not damp"):
+        bs.solve(switched, CRANK, 10)
+    ramp = bs.ForwardProblem(FINE, 5, dirichlet={1: lambda t: t})
+    assert field(bs.solve(ramp, CRANK, 20)).min() == pytest.approx(4.5, rel=1e-3)
