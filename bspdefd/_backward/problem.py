@@ -13,7 +13,7 @@ from bspdefd._errors import ProblemError
 from bspdefd._forms.derivatives import partial_derivatives
 from bspdefd._forms.spatial import SpatialForms
 from bspdefd._forms.statement import Problem, Statement, present
-from bspdefd._forms.symbols import ConstantSymbol, FunctionSymbol
+from bspdefd._forms.symbols import ConstantSymbol, FunctionSymbol, Time
 from bspdefd._numbers import real_array, whole_number
 from bspdefd._threads import in_turn
 
@@ -111,7 +111,7 @@ class BackwardProblem(Problem[BackwardStatement]):
 
         self._t, self._w = ConstantSymbol("t"), ConstantSymbol("w", (self.noise_dim,))
         # As variables, so that users too can differentiate in them.
-        t, w = ufl.variable(self._t), ufl.variable(self._w)
+        t, w = Time(self._t), ufl.variable(self._w)
         forms = SpatialForms(
             V, {"t": t, "w": w}, operator, dirichlet, flux, robin, quadrature_degree
         )

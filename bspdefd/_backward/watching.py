@@ -132,7 +132,8 @@ class BackwardWatch:
         return {"y": stiff[0] * self._undamped / (1 + self._undamped)}
 
     def _look_for_ringing(self, sweep: Sweep) -> None:
-        rows, last = self._of.rows, self._last
+        rows, last, linear = self._of.rows, self._last, self._of.linear
+        stiffness = linear.stiffness(self._time.times[1])
         units = {"y": 1.0, "z": math.sqrt(min(self._of.problem.T, 1.0))}
         sizes = {k: unit * ringing.spread(rows, last[0][k]) for k, unit in units.items()}
         # A field that vanishes is measured against the other, or against what it was.
@@ -141,7 +142,8 @@ class BackwardWatch:
             amplitude = units[name] * amplitude
             shares = rows.largest_of_each(amplitude[None])[0] / np.maximum(sizes[name], floor)
             if shares.max() > ringing.NOTABLE and (
-                self._disagree or ringing.is_local(rows, amplitude)
+                self._disagree
+                or ringing.is_local(linear, stiffness @ (last[0][name] - last[1][name]))
             ):
                 field = self._of.problem.unknown if name == "y" else name
                 self.watch.tell(ringing.message(0.0, field, shares.max(), "terminal", _CURE))

@@ -48,7 +48,10 @@ class Subdomain:
 
 
 def _markers(mesh: Any) -> list[int]:
-    return sorted(int(marker) for marker in mesh.exterior_facets.unique_markers)
+    """Return the markers that some facet has. A periodic mesh lists those of its seam too."""
+    plex, listed = mesh.topology_dm, map(int, mesh.exterior_facets.unique_markers)
+    here = {marker for marker in listed if plex.getStratumSize("Face Sets", marker)}
+    return sorted(set().union(*mesh.comm.allgather(here)))
 
 
 def _exterior_markers(mesh: Any) -> list[int]:

@@ -19,6 +19,7 @@ from bspdefd._forms.symbols import FunctionSymbol
 _IN_SPACE = (classes.Grad, classes.NablaGrad, classes.Div, classes.NablaDiv, classes.Curl)
 _CONFORMING = {classes.Div: ufl.HDiv, classes.NablaDiv: ufl.HDiv, classes.Curl: ufl.HCurl}
 _KINKS = (classes.Abs, classes.MinValue, classes.MaxValue)
+_MEANS = (classes.CellAvg, classes.FacetAvg)
 _ORDINALS = {1: "first", 2: "second", 3: "third"}
 
 
@@ -52,6 +53,11 @@ def require_no_lost_jumps(value: Any, name: str, advice: str) -> None:
         if order <= allowed:
             continue
         taken = f"{name} has a {_ORDINALS.get(order, 'high')} derivative of"
+        if isinstance(node, _MEANS):
+            raise ProblemError(
+                f"{taken} a mean over each cell or facet. That is taken cell by cell, which drops "
+                f"the jumps between cells, and gives zero. {advice}"
+            )
         if not isinstance(node, fd.Function | classes.BaseFormOperator):
             doubts.append(f"{taken} a {'kink' if allowed else 'conditional'}")
             continue
@@ -103,6 +109,8 @@ def _differentiated(value: Any) -> Iterator[tuple[Any, int, float]]:
                 yield node, order, 0
             stack.append((operands[0], 0))
             operands = operands[1:]
+        elif isinstance(node, _MEANS):
+            yield node, order, 0
         elif isinstance(node, _KINKS) and order > 1 and _varies_in_space(node):
             yield node, order, 1
         stack.extend((operand, order) for operand in operands)

@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from pyop2 import op2
 from ufl.algorithms import extract_arguments, extract_coefficients, extract_type
+from ufl.algorithms.replace import Replacer
 from ufl.classes import Conditional, Derivative, Expr, Terminal, Zero
 from ufl.domain import extract_domains
 
@@ -98,12 +99,22 @@ def stored_leaves(expressions: Iterable[Any]) -> list[Any]:
 
 def substitute(expression: Any, mapping: Mapping[Any, Any]) -> Any:
     """Return ``expression`` with the leaves in ``mapping`` replaced, inside reductions too."""
-    used = {leaf: mapping[leaf] for leaf in extract_type(expression, Terminal) if leaf in mapping}
-    for old in shallow_reductions(expression):
-        operand = old.operand if old in used else substitute(old.operand, mapping)
-        if operand is not old.operand:
-            used[old] = _reduction(old.kind, operand, old.space)
+    used = {leaf: mapping[leaf] for leaf in terminals(expression) if leaf in mapping}
     return ufl.replace(expression, used) if used else expression
+
+
+def _replace_inside(replacer: Any, node: Any, *operands: Any) -> Any:
+    """Let UFL's replace, and so a user's, reach into a reduction, which is a leaf to it."""
+    if isinstance(node, Reduction) and node not in replacer.mapping:
+        # The form compiler puts bare coefficients in the place of Functions, and wants the leaf.
+        mapping = {k: v for k, v in replacer.mapping.items() if type(v) is not ufl.Coefficient}
+        operand = substitute(node.operand, mapping)
+        if operand is not node.operand:
+            return _reduction(node.kind, _without_arguments(operand, node.kind), node.space)
+    return _replace_node(replacer, node, *operands)
+
+
+_replace_node, Replacer.ufl_type = Replacer.ufl_type, _replace_inside
 
 
 @contextmanager

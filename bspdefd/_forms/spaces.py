@@ -23,6 +23,8 @@ def require_lagrange(space: Any, name: str) -> None:
     """Raise unless ``space`` is one scalar, vector or tensor space of point values."""
     if not isinstance(space, fd.functionspaceimpl.WithGeometry):
         raise ProblemError(f"{name} must be a Firedrake FunctionSpace, not {type(space).__name__}")
+    if "symmetries" in space.ufl_element().mapping():
+        raise ProblemError(f"{name} has symmetry=, which is not supported: leave that out")
     if not is_lagrange(space):
         raise ProblemError(
             f"{name} must be a scalar, vector or tensor Lagrange space, not "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numbers
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,6 +12,7 @@ from typing import Any, NoReturn
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from bspdefd._errors import ProblemError
 
@@ -65,6 +68,33 @@ class ConstantSymbol(Symbol, Named):
     def placeholder(self) -> Placeholder:
         """Return a Constant that can take its place."""
         return Placeholder(np.zeros(self.ufl_shape), name=self.label)
+
+
+class Time(ufl.classes.Variable):
+    """The variable t, which ``if t`` and ``if t == 0`` would silently take for a fixed value."""
+
+    __slots__ = ()
+
+    def _refuse_a_user(self) -> None:
+        caller = sys._getframe(2).f_globals.get("__name__", "")
+        if not caller.startswith(("ufl.", "firedrake.", "tsfc.", "numpy.", "bspdefd._")):
+            self.ufl_operands[0].refuse()
+
+    def __bool__(self) -> bool:
+        self._refuse_a_user()
+        return True
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, numbers.Number):
+            self._refuse_a_user()
+        return bool(super().__eq__(other))
+
+    def __ne__(self, other: object) -> bool:
+        if isinstance(other, numbers.Number):
+            self._refuse_a_user()
+        return not super().__eq__(other)
+
+    __hash__ = ufl.classes.Variable.__hash__
 
 
 class FunctionSymbol(Symbol, fd.Function):

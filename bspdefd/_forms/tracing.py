@@ -16,7 +16,7 @@ from bspdefd._errors import ProblemError, StatementWarning, warn
 from bspdefd._forms.symbols import FunctionSymbol, Symbol, asked_for_data
 
 _FOR_CONSTANTS = (
-    "Use Firedrake's sin, exp, conditional and so on, not those of math or numpy, or float(); "
+    "Use Firedrake's sin, exp, conditional and so on, not those of math or numpy, if, or float(); "
     "return the expression itself, not what interpolate, project or assign make of it; and write "
     "bs.integral(f) for assemble(f * dx)"
 )
@@ -27,6 +27,7 @@ _FOR_FUNCTIONS = (
     "those of math or numpy. A value at a point is bs.integral of the field times a narrow kernel"
 )
 _UNKNOWNS = {"u", "y"}
+_NUMPY_REDUCTIONS = {"mean", "average", "median", "sum", "max", "min", "amax", "amin", "var", "std"}
 
 
 class NeedsDataError(ProblemError):
@@ -64,7 +65,7 @@ def call(given: Any, name: str, **arguments: Any) -> Any:
         pass  # a builtin, which has no signature to check
     _warn_of_names(required_parameters(given), name, list(arguments))
     failure = result = None
-    with asked_for_data() as asked, _keeping_derivatives():
+    with asked_for_data() as asked, _strict_ufl():
         try:
             result = given(*arguments.values())
         except Exception as error:
@@ -116,14 +117,31 @@ def _warn_of_names(theirs: list[str], name: str, ours: list[str]) -> None:
             return
 
 
+def _is_real(function: Any) -> bool:
+    return bool(function.ufl_element().family() == "Real")
+
+
+def _numpy_function(self: Any, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
+    if function.__name__.removeprefix("nan") in _NUMPY_REDUCTIONS and not self.ufl_shape:
+        raise ProblemError(
+            f"numpy's {function.__name__} takes a UFL expression for one number, and would return "
+            "it unchanged: use bs.integral, bs.maximum or bs.minimum"
+        )
+    return function._implementation(*arguments, **keywords)
+
+
 @contextmanager
-def _keeping_derivatives() -> Iterator[None]:
-    """Stop UFL from turning the gradient of a piecewise constant into zero before we see it."""
-    inherited = "is_cellwise_constant" not in vars(fd.Function)
-    if inherited:
-        fd.Function.is_cellwise_constant = lambda self: self.ufl_element().family() == "Real"
+def _strict_ufl() -> Iterator[None]:
+    """Stop what would vanish before we saw it: a piecewise constant's gradient, numpy's mean."""
+    wanted = {
+        (fd.Function, "is_cellwise_constant"): _is_real,
+        (Expr, "__array_function__"): _numpy_function,
+    }
+    added = [(kind, name) for kind, name in wanted if name not in vars(kind)]
+    for kind, name in added:
+        setattr(kind, name, wanted[kind, name])
     try:
         yield
     finally:
-        if inherited:
-            del fd.Function.is_cellwise_constant
+        for kind, name in added:
+            delattr(kind, name)

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.team import Team
-from bspdefd._errors import ProblemError
+from bspdefd._errors import ProblemError, StatementWarning, warn
 from bspdefd._forms.reading import EXACT, too_late
 from bspdefd._forward.observables import Observable
 from bspdefd._forward.observables import observables as read_observables
@@ -23,6 +24,7 @@ from bspdefd._forward.result import ForwardResult, SamplePath, Statistics
 from bspdefd._forward.saving import data_fingerprints, identity_of_run, restore_tally, save_tally
 from bspdefd._forward.statistics import Tally
 from bspdefd._forward.stepper import State, Stepper
+from bspdefd._job.identity import require_same_data
 from bspdefd._job.job import Job
 from bspdefd._job.memory import factor_bytes, require_fits, size
 from bspdefd._noise.base import Stream
@@ -56,6 +58,23 @@ def blocks_of(samples: range, block: int, team: Team) -> Iterator[range]:
 def _require_same_data(stepper: Stepper, observed: dict[str, Observable]) -> None:
     traced = {f"observable {name!r}": x.stated for name, x in observed.items() if not x.eager}
     stepper.require_same_data(**traced)
+    mesh = stepper.problem.forms.mesh
+    captured = {
+        f"observable {name!r}": [
+            x
+            for x in each.stated
+            if isinstance(x, fd.Constant)
+            or (isinstance(x, fd.Function) and x.function_space().mesh() is mesh)
+        ]
+        for name, each in observed.items()
+        if each.eager
+    }
+    try:
+        if captured:
+            require_same_data(stepper.team, stepper.problem.forms, captured)
+    except ProblemError as difference:
+        # What Python code captures may be scratch space, which can differ and do no harm.
+        warn(str(difference), StatementWarning)
 
 
 @dataclass

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dis
+import hashlib
 import inspect
 import numbers
 import types
@@ -68,7 +70,7 @@ def _observable(
     try:
         traced = forms.call(function, name, u=reading.stated.u)
     except ProblemError as refusal:
-        if refusal.__cause__ is None:
+        if refusal.__cause__ is None and not isinstance(refusal, tracing.NeedsDataError):
             raise
         return _eager(name, function, forms, rows, refusal)
     if _is_number(traced):
@@ -168,10 +170,14 @@ def _said_by(thing: Any, depth: int = 3) -> Iterator[Any]:
     """Yield the names and numbers in a function's code, and the fixed values that it captures."""
     if isinstance(thing, numbers.Real):
         yield float(thing)
-    elif isinstance(thing, str | fd.Constant):
+    elif isinstance(thing, str | fd.Constant | fd.Function):
         yield thing
     elif isinstance(thing, tuple):
         yield from (said for part in thing for said in _said_by(part, depth))
+    elif isinstance(thing, list | dict) and depth:
+        yield from _said_by(tuple(thing.items() if isinstance(thing, dict) else thing), depth - 1)
+    elif isinstance(thing, np.ndarray) and thing.dtype.kind in "biuf":
+        yield hashlib.sha256(thing.astype(np.float32).tobytes()).hexdigest()
     elif isinstance(thing, types.CodeType):
         yield from _said_by((thing.co_names, thing.co_consts), depth)
     elif inspect.isfunction(thing) and depth:
@@ -179,4 +185,12 @@ def _said_by(thing: Any, depth: int = 3) -> Iterator[Any]:
         values = [value for _, value in sorted({**captured.globals, **captured.nonlocals}.items())]
         # A library's functions change between its releases.
         own = [x for x in values if not inspect.isfunction(x) or x.__module__ == thing.__module__]
-        yield from _said_by((thing.__code__, thing.__defaults__, *own), depth - 1)
+        own += thing.__defaults__ or ()
+        if _writes_to_containers(thing.__code__):
+            own = [x for x in own if not isinstance(x, list | dict | np.ndarray)]
+        yield from _said_by((thing.__code__, *own), depth - 1)
+
+
+def _writes_to_containers(code: types.CodeType) -> bool:
+    stores = any(step.opname == "STORE_SUBSCR" for step in dis.get_instructions(code))
+    return stores or not {"append", "extend", "insert", "setdefault"}.isdisjoint(code.co_names)

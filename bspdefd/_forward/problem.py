@@ -15,7 +15,7 @@ from bspdefd._forms.derivatives import require_no_lost_jumps
 from bspdefd._forms.reductions import terminals
 from bspdefd._forms.spatial import SpatialForms
 from bspdefd._forms.statement import Problem, Statement, present
-from bspdefd._forms.symbols import ConstantSymbol, FunctionSymbol
+from bspdefd._forms.symbols import ConstantSymbol, FunctionSymbol, Time
 from bspdefd._noise.base import Noise, NoiseRecord
 from bspdefd._numbers import Parameter, real_number
 from bspdefd._threads import in_turn
@@ -125,7 +125,7 @@ class ForwardProblem(Problem[ForwardStatement]):
     ) -> None:
         self.T, self.alpha, self.noise = T, alpha, noise
         self._t = ConstantSymbol("t")
-        t = ufl.variable(self._t)
+        t = Time(self._t)
         self._forms = forms = SpatialForms(
             V, {"t": t}, operator, dirichlet, flux, robin, quadrature_degree, bool(lumped)
         )

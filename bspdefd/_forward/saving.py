@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from bspdefd._blocks.team import Team
@@ -39,6 +40,8 @@ def identity_of_run(stepper: Stepper, observed: Mapping[str, Observable]) -> Ide
     for name, observable in observed.items():
         found[f"observable {name!r}"] = stated = list(observable.stated)
         if observable.eager:
+            # A Function that it captures may be scratch space. If not, it shows in the value.
+            stated[:] = [x for x in stated if not isinstance(x, fd.Function)]
             try:
                 value = observable.evaluate(fingerprint.trial_fields(stepper.rows, 1))[0]
             except ProblemError:

@@ -110,7 +110,7 @@ class ForwardWatch:
 
     def _stiff_start(self) -> Block | None:
         """Return the stiff modes' distance from where the data at the start would hold them."""
-        op, linear = self._op, self._linear
+        op, linear, fixed = self._op, self._linear, self._linear.fixed
         if self._undamped ** min(n for n in self.reported if n) < ringing.NOTABLE:
             return None
         (_, t_next, dt), u = op.times(0), op.initial()
@@ -120,6 +120,9 @@ class ForwardWatch:
         moved = linear.rows.largest_of_each(rate / linear.masses)[0]
         if (moved <= ringing.NOTABLE * self._start_size).all():
             return None
+        forced = ringing.disagree(linear.rows, op.interpolated_initial(), fixed, u[:, fixed])
+        if not (forced or ringing.is_local(linear, rate)):
+            return None
         try:
             matrix = linear.mass.plus(dt / 4, linear.stiffness(t_next))
             solver = linear.mass_solver.for_matrix(matrix)
@@ -128,9 +131,7 @@ class ForwardWatch:
                 stiff -= solver.solve(linear.mass @ stiff)
         except SolveError:
             return None  # the operator has a growing mode, of which the watch tells
-        rows, fixed = linear.rows, linear.fixed
-        forced = ringing.disagree(rows, op.interpolated_initial(), fixed, u[:, fixed])
-        return stiff if forced or ringing.is_local(rows, stiff) else None
+        return stiff
 
     def _follow_leftover(self, leftover: Block, n: int, u: Block) -> None:
         rows = self._linear.rows
@@ -148,7 +149,8 @@ class ForwardWatch:
         self._widest = np.maximum(self._widest, ringing.spread(rows, self._unforced[-1]))
         if len(self._unforced) == 4 and n + 1 in self.reported:
             amplitude = ringing.zigzag(self._unforced[::-1])
-            if ringing.is_local(rows, amplitude):
+            change = self._op.operator(self._op.times(n)[1]) @ (self._unforced[-1] - last)
+            if ringing.is_local(self._linear, change):
                 self._tell_of(rows.largest_of_each(amplitude)[0], self._widest, n, u)
         if n + 1 == len(self._time.steps):
             self._unforced = []

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bspdefd._blocks.linear import LinearPart
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.rows import Rows
 
@@ -31,14 +33,16 @@ def spread(rows: Rows, block: Block) -> Block:
     return np.maximum(highest + lowest, 1e-8 * sizes + 1e-12 * sizes.max() + 1e-300)
 
 
-def is_local(rows: Rows, stiff: Block) -> bool:
-    """Return whether a field is small but in a few places, as a jump or a kink leaves it.
+def is_local(linear: LinearPart, load: Block) -> bool:
+    """Return whether K times a field is small but in a few places, as at a jump or a kink.
 
     Stiff modes that fill the domain were put there to see what the scheme does to them.
     """
-    flat = stiff.reshape(-1, rows.size)
-    squares = rows.dot(flat, flat).sum() / (len(flat) * rows.total / rows.width)
-    return bool(squares < (rows.largest(flat).max() / 4) ** 2)
+    rows = linear.rows
+    sizes = np.abs(load).reshape(math.prod(load.shape[:-1]), rows.size).max(axis=0) / linear.masses
+    sizes[linear.fixed] = 0.0
+    large = rows.comm.allreduce(int((sizes > rows.largest(sizes[None])[0] / 5).sum()))
+    return bool(large < rows.total / rows.width / 4)
 
 
 def disagree(rows: Rows, start: Block, fixed: NDArray[np.intp], boundary: Block) -> bool:

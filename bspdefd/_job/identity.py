@@ -60,6 +60,10 @@ Identity = dict[str, Datum]
 def _close(ours: Block, theirs: Block, tolerance: float, each: bool = False) -> bool:
     if ours.shape != theirs.shape:
         return False
+    # Where a field keeps one sign its small values are no rounding errors, however large the rest.
+    signed = not each and ((ours > 0).all() or (ours < 0).all())
+    if signed and not np.allclose(ours, theirs, rtol=100 * tolerance, atol=0):
+        return False
     size = np.abs(ours[np.isfinite(ours)]).max(initial=0.0)
     bounds = {"rtol": tolerance, "atol": 0} if each else {"rtol": 0, "atol": tolerance * size}
     return bool(np.allclose(ours, theirs, equal_nan=True, **bounds))

@@ -27,5 +27,6 @@ for ranks in (1, 2):
         (bs.BackwardProblem(V, 0.2, terminal=1, dirichlet={1: 0}), theta_set3.scheme, {}),
     ]:
         with pytest.warns(bs.StabilityWarning):
+            print(ranks, scheme, flush=True)
             bs.solve(problem, scheme, 10, ensemble=ensemble, **options)
 print("all hold", flush=True)

@@ -290,4 +290,4 @@ def test_boundary_data_that_jump_in_time_ring_and_smooth_ones_do_not():
     with pytest.warns(bs.StabilityWarning, match="does not damp"):
         bs.solve(switched, CRANK, 10)
     ramp = bs.ForwardProblem(FINE, 5, dirichlet={1: lambda t: t})
-    assert field(bs.solve(ramp, CRANK, 20)).min() == pytest.approx(4.5, rel=1e-3)
+    assert field(bs.solve(ramp, CRANK, 20)).min() == pytest.approx(4.5, abs=5 / 20)

@@ -66,6 +66,10 @@ c.assign(1 + world.rank)
 with pytest.raises(bs.ProblemError, match="differ in the drift"):
     loop.advance()
 
+weighted = {"mean": lambda u: fd.assemble(rough * u * fd.dx)}
+with pytest.warns(bs.StatementWarning, match="differ in the observable 'mean'"):
+    bs.compile(bs.ForwardProblem(V, 1), scheme, 1, observables=weighted, ensemble=members)
+
 own = {"peak": lambda u: u.dat.data_ro.sum()}
 with pytest.raises(bs.ProblemError, match="'peak' differs between the spatial ranks"):
     bs.solve(stated(world), scheme, 1, observables=own, seed=1)

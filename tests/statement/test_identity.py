@@ -29,6 +29,7 @@ def forward(edit="", reverse=False):
     ]
     order = slice(None, None, -1 if reverse else 1)
     a, b, f, g, flow = [make() for make in makers[order]][order]
+    contrast = fd.Function(V).interpolate(conditional(x[0] > 0.5, 1e24, either("low", 1e6, 1e7)))
     f.dat.data[3] += either("node", 0, 1e-10)
     a, b = either("swapped", (a, b), (b, a))
 
@@ -42,15 +43,16 @@ def forward(edit="", reverse=False):
         V,
         1,
         drift=drift,
+        initial=fd.ln(contrast),
         noise=bs.QWiener([1, either("eigenvalue", 0.5, 0.6)], [x[0], x[either("mode", 1, 0)]]),
         dirichlet=dict([(1, 0), (either("rows", 2, (2, 4)), a)][order]),
         flux={either("marker", 3, 4): 1},
         quadrature_degree=either("quadrature", None, 3),
     )
-    level = either("level", 90, 95)
+    level, listed = either("level", 90, 95), [either("listed", 0, 1)]
     observables = {
         "side": lambda u: u * ds(either("side", 1, 2)),
-        "event": lambda u: float(fd.assemble(u * dx) > level),
+        "event": lambda u: float(fd.assemble(u * dx) > level + listed[0]),
     }
     steps = [0, either("times", 0.5, 0.5 + 1e-12), 1]
     return {"problem": problem, "steps": steps, "observables": observables, "seed": 1}
@@ -64,12 +66,13 @@ def solved(tmp_path_factory):
 
 EDITS = {
     "drift": "rate mirrored flow node swapped window cap reduction quadrature",
+    "initial": "low",
     "mesh": "diagonal",
     "noise": "eigenvalue mode",
     "Dirichlet": "rows",
     "flux": "marker",
     "observable 'side'": "side",
-    "observable 'event'": "level",
+    "observable 'event'": "level listed",
     "times": "times",
 }
 

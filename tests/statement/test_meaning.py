@@ -41,6 +41,7 @@ def each_use(space, term):
         (P1, lambda u: bs.integral(div(grad(u)))),
         (P2, lambda u: div(grad(u)).dx(0)),
         (P0, lambda u: u.dx(0)),
+        (P1, lambda u: fd.cell_avg(u).dx(0)),
         (D1, lambda u: (x[0] * u).dx(0)),
         (P2, lambda u: inner(grad(fd.Function(P0)), grad(u))),
         (P2, lambda u: u * div(grad(fd.Function(P1)))),

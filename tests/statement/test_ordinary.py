@@ -98,3 +98,9 @@ def test_solves_in_threads_of_one_problem():
     with ThreadPoolExecutor(3) as pool:
         together = list(pool.map(mean, [100, 150, 200]))
     np.testing.assert_array_equal(together, [mean(steps) for steps in (100, 150, 200)])
+
+
+def test_the_seam_of_a_periodic_mesh_takes_no_dirichlet_data():
+    space = fd.FunctionSpace(fd.PeriodicUnitSquareMesh(3, 3, direction="x"), "CG", 1)
+    with pytest.raises(bs.ProblemError, match=r"unknown subdomain 1 .* has 3, 4"):
+        bs.ForwardProblem(space, 1, dirichlet={1: 0})

@@ -158,6 +158,7 @@ def test_each_kind_of_observable():
         "float": (lambda u: math.log(float(bs.maximum(u))), math.log(2)),
         "steepest": (lambda u: bs.maximum((u * abs(x - 0.5)).dx(0)), 2.5),
         "event": (lambda u: u.dat.data_ro.max() > 1.5, 1),
+        "guarded": (swallowing, 1.5),
         "number": (lambda u: 3, 3),
     }
     found = bs.solve(problem, IMPLICIT, 1, observables={k: f for k, (f, _) in wanted.items()})
@@ -187,3 +188,36 @@ def test_a_reduction_outside_a_problem_is_never_stale():
     with pytest.raises(bs.ProblemError, match="make the form anew"):
         assemble(form)
     assert float(total) == pytest.approx(4)
+
+
+def test_replace_reaches_into_a_reduction():
+    g = fd.Function(V)
+    problem = bs.ForwardProblem(
+        V, 1, initial=1, drift=lambda t, u: fd.replace(-bs.integral(g), {g: u})
+    )
+    assert bs.solve(problem, IMPLICIT, 4).mean.dat.data_ro == pytest.approx(0.75**4)
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda t, u: np.mean(u) - u,
+        lambda t, u: np.max(u**2),
+        lambda t, u: 1 if t == 0 else 0,
+        lambda t, u: 1 if t != 0 else 0,
+        lambda t, u: 0 if t else 1,
+    ],
+)
+def test_python_and_numpy_that_would_ignore_a_symbol_are_refused(drift):
+    with pytest.raises(bs.ProblemError, match=r"bs\.integral"):
+        bs.ForwardProblem(V, 1, drift=drift)
+
+
+def test_numpy_on_components_still_works():
+    W = fd.VectorFunctionSpace(mesh, "CG", 1, dim=2)
+
+    def drift(t, u):
+        return np.dot(np.array([[0, 1], [2, 0]]), [u[0], u[1]]) + np.sum([t, u[0]])
+
+    problem = bs.ForwardProblem(W, 1, initial=[1, 2], drift=drift)
+    assert bs.solve(problem, IMPLICIT, 1, guard=False).mean.dat.data_ro[0] == pytest.approx([4, 5])
