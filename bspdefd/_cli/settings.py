@@ -41,13 +41,19 @@ def read_setting(function: Callable[..., Any], name: str, text: str) -> Any:
         if default is None or default is parameter.empty or text.strip() == "None":
             return _untyped(text)
         kind = type(default)
-        if isinstance(default, numbers.Real) and not isinstance(default, bool | enum.Enum):
+        if isinstance(default, tuple | list) and default and all(map(_is_real, default)):
+            kind = tuple[numbers.Real, ...] if isinstance(default, tuple) else list[numbers.Real]
+        if _is_real(default):
             if text.lstrip()[:1] in ("(", "["):
                 return _read(text, Sequence)
             kind = numbers.Real if isinstance(default, numbers.Integral) else float
     elif default is None:
         kind = kind | None
     return _read(text, kind)
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool | enum.Enum)
 
 
 def _annotation(function: Any, parameter: inspect.Parameter) -> Any:

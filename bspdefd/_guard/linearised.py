@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from bspdefd._blocks.linear import LinearPart
 from bspdefd._blocks.matrix import Matrix
 from bspdefd._blocks.native import Block
-from bspdefd._guard.models import Modes
+from bspdefd._guard.models import Complexes, Modes
 
-SMALL = 1e-6
-"""The relative size of a perturbation whose difference quotient stands for the derivative."""
+# The relative sizes of perturbations: for the derivative, and for a secant.
+_SMALL, _FINITE = 1e-6, 1e-2
 _DEPTH = 6
 _LARGEST_MODEL = 128
 _CHUNK = 8
@@ -86,7 +86,7 @@ class Linearised:
         parts = []
         for first in range(0, len(v), 3 * _CHUNK - 1):
             some = v[first : first + 3 * _CHUNK - 1]
-            for trial in (size, size / 100, size / 1e4) if size > SMALL else (size,):
+            for trial in (size, size / 100, size / 1e4) if size > _SMALL else (size,):
                 change = self._response(np.full(len(some), member), field, some, trial)
                 if np.isfinite(self._rows.largest(change)).all():
                     break
@@ -103,7 +103,7 @@ class Linearised:
         probes *= self._units
         found = np.zeros((count, 4))
         for field in range(fields):
-            change = self._response(members, field, probes, SMALL) / (
+            change = self._response(members, field, probes, _SMALL) / (
                 self._linear.masses * self._units
             )
             change = np.nan_to_num(change, nan=0.0, posinf=0.0, neginf=0.0)
@@ -138,7 +138,7 @@ class Linearised:
         """Return an M-orthonormal basis of a Krylov space of the step, about one member."""
         rows, at = self._rows, self._at
         ones = self._free(self._units[None].copy())
-        local = self._finite_response(member, 0, ones, SMALL) / self._linear.masses
+        local = self._finite_response(member, 0, ones, _SMALL) / self._linear.masses
         peaks = self._units * self._scaled(local) ** 3
         random = self._units * self._random.standard_normal(
             (3 if rows.width == 1 else 1, rows.size)
@@ -146,7 +146,7 @@ class Linearised:
         v = self._free(np.concatenate([ones, peaks, at.states[[member], 0], random]))
         vectors = [] if at.constrained else [self._scaled(v)]
         for _ in range(_DEPTH):
-            v = at.smooth(v, self._finite_response(member, 0, v, SMALL))
+            v = at.smooth(v, self._finite_response(member, 0, v, _SMALL))
             v = self._scaled(np.nan_to_num(v, nan=0.0, posinf=0.0, neginf=0.0))
             vectors.append(v)
             v = v * self._units
@@ -161,8 +161,8 @@ class Linearised:
         scalar = self._orthonormal(first, max(_LARGEST_MODEL // width, 6))
         return np.concatenate([np.roll(scalar, i, axis=1) for i in range(width)])
 
-    def modes(self, member: int, basis: Block, alpha: float, size: float = SMALL) -> Modes:
-        """Return the eigenmodes of the equation, and of a plain step, projected on ``basis``."""
+    def modes(self, member: int, basis: Block, alpha: float) -> tuple[Modes, Complexes]:
+        """Return the eigenmodes of the equation and of a plain step, with vectors in ``basis``."""
         at, count = self._at, len(basis)
 
         def projected(loads: Block) -> Block:
@@ -170,7 +170,7 @@ class Linearised:
 
         K = at.dt**alpha * projected(at.stiffness(self._linear) @ basis)
         J, *others = (
-            projected(self._finite_response(member, field, basis, size))
+            projected(self._finite_response(member, field, basis, _SMALL))
             for field in range(at.states.shape[1])
         )
         identity = np.eye(count)
@@ -183,7 +183,14 @@ class Linearised:
             matrices.append(np.linalg.lstsq(identity + K, identity + J + 1j * C, rcond=None)[0])
         vectors = np.hstack([np.linalg.eig(matrix)[1] for matrix in matrices]).astype(complex)
         k, j, c = (np.einsum("im,im->m", vectors.conj(), matrix @ vectors) for matrix in (K, J, C))
-        return Modes(k, j, c)
+        return Modes(k, j, c), vectors.T
+
+    def secants(self, member: int, v: Complexes) -> Complexes:
+        """Return j for the unit vectors ``v``, from a perturbation along each that is not small."""
+        real, imaginary = np.split(
+            self._finite_response(member, 0, np.concatenate([v.real, v.imag]), _FINITE), 2
+        )
+        return self._rows.sum(np.einsum("mr,mr->m", v.conj(), real + 1j * imaginary))
 
     def _free(self, v: Block) -> Block:
         v[:, self._linear.fixed] = 0.0

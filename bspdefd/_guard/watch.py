@@ -22,8 +22,6 @@ from bspdefd._numbers import MOST_STEPS, TimeGrid
 
 # The faults of the steps may add up to this logarithm of a factor.
 _ALLOWED = math.log(2)
-# A fault must show for a perturbation of this size too: an infinite slope at a point does no harm.
-_FINITE = 1e-2
 _FEWEST_LOOKS, _MOST_LOOKS = 8, 512
 # With the steps that are advised, a growth is right to this logarithm of a factor. A nonlinear
 # one is taken to end after this many e-foldings.
@@ -165,14 +163,17 @@ class Watch:
         basis = linearised.basis(member)
         if not len(basis):
             return _Finding(0.0)
-        modes = linearised.modes(member, basis, model.alpha)
-        fault = comm.bcast(float(model.judge(modes).fault.max()))
-        if fault * self._count < _ALLOWED / 10:
+        modes, vectors = comm.bcast(linearised.modes(member, basis, model.alpha))
+        faults = comm.bcast(model.judge(modes).fault)
+        if faults.max() * self._count < _ALLOWED / 10:
             return _Finding(0.0)
-        if self.term is not None and not self.term.is_linear:
-            finite = linearised.modes(member, basis, model.alpha, _FINITE)
-            fault = min(fault, comm.bcast(float(model.judge(finite).fault.max())))
-        return _Finding(fault, modes)
+        if self.term is None or self.term.is_linear:
+            return _Finding(float(faults.max()), modes)
+        # A fault must show in a secant too: an infinite slope or a kink at one point does no harm.
+        worst = np.argsort(faults)[-4:]
+        j = linearised.secants(member, vectors[worst] @ basis)
+        again = model.judge(Modes(modes.k[worst], j, modes.c[worst])).fault
+        return _Finding(comm.bcast(float(np.minimum(faults[worst], again).max())), modes)
 
     def _of_operator(self, at: Situation) -> list[float]:
         """Return the step, and a few numbers that change when the operator does."""

@@ -8,7 +8,7 @@ import bspdefd as bs
 
 for ranks in (1, 2):
     ensemble = fd.Ensemble(fd.COMM_WORLD, ranks)
-    mesh = fd.UnitIntervalMesh(64, comm=ensemble.comm)
+    mesh = fd.UnitIntervalMesh(256, comm=ensemble.comm)
     V, (x,) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
     stiff = fd.conditional(x > 0.9, 60, 0)
     for problem, scheme, options in [
@@ -27,6 +27,5 @@ for ranks in (1, 2):
         (bs.BackwardProblem(V, 0.2, terminal=1, dirichlet={1: 0}), theta_set3.scheme, {}),
     ]:
         with pytest.warns(bs.StabilityWarning):
-            print(ranks, scheme, flush=True)
             bs.solve(problem, scheme, 10, ensemble=ensemble, **options)
 print("all hold", flush=True)

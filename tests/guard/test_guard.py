@@ -174,6 +174,7 @@ HARMLESS = {
         50,
     ),
     "a stable stiff drift": (V, {"initial": 1, "drift": lambda t, u: -9 * u}, 10),
+    "a tie for the maximum": (V, {"initial": 1, "drift": lambda t, u: bs.maximum(u) - u}, 5),
     "rest": (V, {"drift": lambda t, u: 1e4 * u}, 4),
 }
 

@@ -72,7 +72,7 @@ def test_reductions_in_a_drift_against_dense_algebra(fast):
         return spread + t * bs.maximum(u) - bs.minimum(u.dx(0)) + bs.integral(u, ds(2))
 
     problem = bs.ForwardProblem(V, 1, operator=0, drift=drift, noise=bs.WhiteNoise(), initial=x)
-    loop = bs.compile(problem, IMPLICIT, 3, samples=3, seed=1, fast=fast, unsafe=True)
+    loop = bs.compile(problem, IMPLICIT, 3, samples=3, seed=1, fast=fast, guard=False)
     finals = []
     for sample in range(3):
         path = loop.path(sample)
