@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import ast
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,7 @@ import sympy as sp
 from bspdefd._cli.loading import UserError
 from bspdefd._symbolic.exact import rational
 from bspdefd._symbolic.multistep import MultistepScheme
+from bspdefd._symbolic.sizes import require_digits, require_modest, require_printable
 from bspdefd._symbolic.stability import StabilityScheme
 from bspdefd._symbolic.theta import ThetaScheme
 from bspdefd.symbols import s, z, zeta
@@ -31,13 +33,30 @@ _FUNCTIONS = {
     "exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "Abs", "Rational",
     "factorial", "chebyshevt", "chebyshevu", "legendre",
 }  # fmt: skip
-_LARGEST_EXPONENT = 10**4
+_POLYNOMIALS = {"chebyshevt", "chebyshevu", "legendre"}
+_HIGHEST_EXPANDED = 256
+_LONGEST_RADICAND = 300
+
+
+def _applied(function: Any, *arguments: sp.Expr) -> sp.Expr:
+    """Return ``function(*arguments)``, which is measured before sympy works it out."""
+    if function is sp.Rational:
+        return function(*arguments)
+    held = function(*arguments, evaluate=False)
+    require_modest(held, "it", {s: sp.S.One})
+    if held.is_Pow and not held.exp.is_Integer:
+        # sympy looks for the factors of a number under a root.
+        require_digits(require_modest(held.base, "it").bits, "a root in it", _LONGEST_RADICAND)
+    degree = arguments[0] if function.__name__ in _POLYNOMIALS else sp.S.Zero
+    if degree.is_Integer and abs(degree) > _HIGHEST_EXPANDED:
+        return held
+    value = function(*arguments)
+    require_printable(value, "it")
+    return value
 
 
 def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    if exponent.is_Rational and abs(exponent) > _LARGEST_EXPONENT:
-        raise ValueError(f"the exponent {exponent} is above {_LARGEST_EXPONENT}")
-    return base**exponent
+    return _applied(sp.Pow, base, exponent)
 
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -51,6 +70,8 @@ def _value(node: ast.expr) -> Any:
         case ast.Constant(int(number)):
             return sp.Integer(number)
         case ast.Constant(float(number)):
+            if math.isinf(number):
+                raise ValueError("it has a float that is past the limit of double precision")
             return rational(number)
         case ast.Name(name):
             return _NAMES.get(name, sp.Symbol(name))
@@ -61,7 +82,7 @@ def _value(node: ast.expr) -> Any:
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](_value(operand))
         case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS:
-            return getattr(sp, name)(*map(_value, arguments))
+            return _applied(getattr(sp, name), *map(_value, arguments))
     raise ValueError(
         f"{ast.unparse(node)} is not a number, a symbol, arithmetic or a known function"
     )

@@ -43,7 +43,7 @@ def chebyshev(kind: Any, n: int, x: Any, tidy: Callable[[Any], Any] = lambda val
 
 def at_stage(expression: sp.Expr, stages: int) -> sp.Expr:
     """Return ``expression`` for this stage count. Chebyshev polynomials of z stay whole."""
-    if not expression.has(s):
+    if not expression.has(s, *_HELD):
         return expression
     if expression == s:
         return sp.Integer(stages)

@@ -10,8 +10,10 @@ from typing import Any
 import sympy as sp
 
 from bspdefd._errors import SchemeError
+from bspdefd._symbolic.sizes import require_modest, require_printable
 
 LARGEST_DENOMINATOR = 10**6
+HIGHEST_PARAMETER_DEGREE = 64
 
 
 def rational(value: Any) -> sp.Rational:
@@ -33,6 +35,9 @@ def exact_expression(value: Any, name: str) -> sp.Expr:
     if not isinstance(value, numbers.Rational | sp.Expr):
         return rational(value) if math.isfinite(value) else sp.sympify(float(value))
     expression = sp.sympify(value)
+    require_printable(expression, name)
+    if not all(math.isfinite(x) for x in expression.atoms(sp.Float)):
+        raise SchemeError(f"{name} has a float that is past the limit of double precision")
     floats = {x: rational(x) for x in expression.atoms(sp.Float)}
     return expression.xreplace(floats) if floats else expression
 
@@ -40,6 +45,7 @@ def exact_expression(value: Any, name: str) -> sp.Expr:
 def real_parameter(value: Any, name: str) -> sp.Expr:
     """Return ``value`` as an exact real number, or an expression in symbols that may be one."""
     expression = exact_expression(value, name)
+    require_modest(expression, name, degree=HIGHEST_PARAMETER_DEGREE)
     if expression.free_symbols:
         real = expression.is_real is not False and not expression.has(sp.I, sp.nan, sp.oo, -sp.oo)
     else:
@@ -60,7 +66,8 @@ def expression_in(value: Any, name: str, *symbols: sp.Symbol) -> sp.Expr:
         )
     if expression.has(sp.I, sp.nan):
         raise SchemeError(f"{name} must be real, not {value}")
-    return expression.xreplace({x: known[str(x)] for x in expression.free_symbols})
+    renamed = {x: known[str(x)] for x in expression.free_symbols if x != known[str(x)]}
+    return expression.xreplace(renamed)
 
 
 def simplified(expression: sp.Expr) -> sp.Expr:

@@ -14,6 +14,7 @@ from bspdefd._symbolic.exact import expression_in, simplified
 from bspdefd._symbolic.polynomial import Polynomial, field_of
 from bspdefd._symbolic.report import Condition, Report, judge
 from bspdefd._symbolic.scheme import BackwardScheme
+from bspdefd._symbolic.sizes import require_digits, require_modest, require_printable
 from bspdefd._symbolic.step import Equation, Step, Term, dt, operator_terms
 from bspdefd._symbolic.truncation import order_conditions
 from bspdefd.symbols import zeta
@@ -41,7 +42,12 @@ class MultistepScheme(BackwardScheme):
     """
 
     def __init__(self, delta: Any) -> None:
-        self.delta = sp.cancel(expression_in(delta, "delta", zeta))
+        written = expression_in(delta, "delta", zeta)
+        # Some of the degree may cancel, so the limit is held to only roughly before expanding.
+        size = require_modest(written, "delta", degree=MOST_LEVELS, slack=8)
+        require_digits(size.bits // 2, "delta")
+        self.delta = sp.cancel(written)
+        require_printable(self.delta, "delta")
         if not self.delta.is_polynomial(zeta) or not self.delta.has(zeta):
             raise SchemeError(
                 f"delta must be a polynomial in zeta of degree 1 or more, not {delta}"

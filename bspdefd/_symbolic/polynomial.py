@@ -94,6 +94,13 @@ class Polynomial:
         """The degree, or -1 for zero."""
         return int(max(self._raw.degree(), -1))
 
+    @property
+    def bits(self) -> int:
+        """The length of the longest coefficient, if they are rational."""
+        if not self._rational:
+            return 0
+        return int(max(self._raw.numer().height_bits(), self._raw.denom().bit_length()))
+
     def taylor(self, k: int) -> sp.Expr:
         """Return the coefficient of z^k."""
         if not self._rational:

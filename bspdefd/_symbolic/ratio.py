@@ -9,14 +9,14 @@ from typing import Any
 import sympy as sp
 from flint import arb
 
-from bspdefd._errors import SchemeError
 from bspdefd._symbolic.evaluation import T, U, Undecided, evaluate
 from bspdefd._symbolic.exact import simplified
 from bspdefd._symbolic.exponential import ExponentialSum
 from bspdefd._symbolic.polynomial import Polynomial, field_of
+from bspdefd._symbolic.sizes import HIGHEST_DEGREE, TooLarge
 from bspdefd.symbols import z
 
-HIGHEST_DEGREE = 4100
+_MOST_BITS_IN_ALL = 2**30
 
 
 @dataclass(frozen=True)
@@ -60,16 +60,22 @@ class Ratio:
         return lambda point: numerator(point) / denominator(point)
 
 
-def _require_modest(degree: int) -> None:
+def _require_modest(*parts: Polynomial, power: int = 1) -> None:
+    degree = power * max(part.degree for part in parts)
     if degree > HIGHEST_DEGREE:
-        raise SchemeError(f"A or B has degree {degree} or more in z; the limit is {HIGHEST_DEGREE}")
+        raise TooLarge(f"A or B has degree {degree} or more in z; the limit is {HIGHEST_DEGREE}")
+    if (bits := degree * power * max(part.bits for part in parts)) > _MOST_BITS_IN_ALL:
+        raise TooLarge(
+            f"the coefficients of A or B take {bits >> 23} MB; "
+            f"the limit is {_MOST_BITS_IN_ALL >> 23}"
+        )
 
 
 class _Fraction:
     """Arithmetic on quotients of polynomials."""
 
     def __init__(self, top: Polynomial, bottom: Polynomial) -> None:
-        _require_modest(max(top.degree, bottom.degree))
+        _require_modest(top, bottom)
         if bottom.degree < 0:
             raise ZeroDivisionError
         common = bottom if bottom.degree == 0 else top.gcd(bottom)
@@ -95,7 +101,7 @@ class _Fraction:
 
     def __pow__(self, power: int) -> _Fraction:
         top, bottom = (self.top, self.bottom) if power >= 0 else (self.bottom, self.top)
-        _require_modest(abs(power) * max(top.degree, bottom.degree))
+        _require_modest(top, bottom, power=abs(power))
         return _Fraction(top ** abs(power), bottom ** abs(power))
 
 

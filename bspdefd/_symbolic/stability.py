@@ -15,6 +15,7 @@ from bspdefd._symbolic.evaluation import BallFunction, Undecided
 from bspdefd._symbolic.exact import expression_in
 from bspdefd._symbolic.report import Condition, Report
 from bspdefd._symbolic.scheme import Scheme
+from bspdefd._symbolic.sizes import require_modest
 from bspdefd._symbolic.stage import Stage
 from bspdefd.symbols import s, z
 
@@ -40,11 +41,12 @@ class StabilityScheme(Scheme):
     def __init__(self, A: Any, B: Any, L: Any = None, *, min_stages: int = 1) -> None:
         self.A, self.B = expression_in(A, "A", z, s), expression_in(B, "B", z, s)
         self.L = None if L is None else expression_in(L, "L", s)
-        if self.L is not None and not self.L.has(s) and not self.L.is_extended_positive:
-            raise SchemeError(f"L must be positive, not {self.L}")
         if not isinstance(min_stages, int) or not 1 <= min_stages <= MOST_STAGES:
             raise SchemeError(f"min_stages must be from 1 to {MOST_STAGES}, not {min_stages!r}")
         self.min_stages = min_stages
+        self._require_modest(min_stages)
+        if self.L is not None and not self.L.has(s) and not self.L.is_extended_positive:
+            raise SchemeError(f"L must be positive, not {self.L}")
         self._stages: dict[tuple[Any, ...], Stage] = {}
         self._reports: dict[tuple[Any, ...], Report] = {}
 
@@ -64,10 +66,17 @@ class StabilityScheme(Scheme):
     def _is_family(self) -> bool:
         return any(part is not None and part.has(s) for part in (self.A, self.B, self.L))
 
+    def _require_modest(self, count: int) -> None:
+        where = f" at s = {count}" * self._is_family
+        for name, part in (("A", self.A), ("B", self.B), ("L", self.L)):
+            if part is not None:
+                require_modest(part, name + where, {s: sp.Integer(count)})
+
     def _stage(self, count: int) -> Stage:
         """Return the member of the family, which remembers what has been decided about it."""
         key = (count, *self._declaration())
         if key not in self._stages:
+            self._require_modest(count)
             self._stages[key] = Stage(self.A, self.B, self.L, count if self._is_family else None)
         return self._stages[key]
 
@@ -123,6 +132,7 @@ class _Family:
         """Return (24) to (27)."""
         covered = f"s = {self._small[0]} to {', '.join(map(str, [self._small[-1], *self._large]))}"
         merged: dict[str, Condition] = {}
+        self._scheme._require_modest(max([*self._small, *self._large]))
         for count in [*self._small, *self._large]:
             for condition in self._scheme._stage(count).conditions:
                 if condition.holds:
