@@ -12,9 +12,9 @@ from typing import Any
 import sympy as sp
 
 from bspdefd._cli.loading import UserError
+from bspdefd._symbolic.algebra.sizes import require_digits, require_modest, require_printable
 from bspdefd._symbolic.exact import rational
 from bspdefd._symbolic.multistep import MultistepScheme
-from bspdefd._symbolic.sizes import require_digits, require_modest, require_printable
 from bspdefd._symbolic.stability import StabilityScheme
 from bspdefd._symbolic.theta import ThetaScheme
 from bspdefd.symbols import s, z, zeta

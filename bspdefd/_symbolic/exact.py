@@ -10,7 +10,8 @@ from typing import Any
 import sympy as sp
 
 from bspdefd._errors import SchemeError
-from bspdefd._symbolic.sizes import require_modest, require_printable
+from bspdefd._symbolic.algebra.fields import as_rational, sign
+from bspdefd._symbolic.algebra.sizes import require_modest, require_printable
 
 LARGEST_DENOMINATOR = 10**6
 HIGHEST_PARAMETER_DEGREE = 64
@@ -71,16 +72,19 @@ def expression_in(value: Any, name: str, *symbols: sp.Symbol) -> sp.Expr:
 
 
 def simplified(expression: sp.Expr) -> sp.Expr:
-    """Return ``expression`` in a form in which a hidden zero is 0."""
-    expression = sp.expand(expression)
-    if expression.is_Rational:
+    """Return ``expression`` in a form in which a hidden rational, such as 0, is seen."""
+    expression = sp.sympify(expression)
+    if expression.free_symbols:
+        expression = sp.cancel(sp.expand(expression))
+    if expression.free_symbols or expression.has(sp.zoo, sp.nan):
         return expression
-    if expression.is_number:
-        return sp.S.Zero if expression.equals(0) else expression
-    return sp.cancel(expression)
+    value = as_rational(expression)
+    return sp.expand(expression) if value is None else value
 
 
 def positive(expression: sp.Expr, *, or_zero: bool = False) -> sp.logic.boolalg.Boolean:
     """Return true or false if the sign is decided, else the inequality that is left to hold."""
-    expression = simplified(expression)
-    return (expression >= 0 if or_zero else expression > 0).canonical
+    expression, relation = simplified(expression), sp.Ge if or_zero else sp.Gt
+    if expression.free_symbols:
+        return relation(expression, 0).canonical
+    return relation(sign(expression), 0)

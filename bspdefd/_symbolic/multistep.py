@@ -8,15 +8,15 @@ from typing import Any
 import sympy as sp
 
 from bspdefd._errors import SchemeError
-from bspdefd._symbolic import locus
+from bspdefd._symbolic.algebra.polynomial import Polynomial, field_of
+from bspdefd._symbolic.algebra.sizes import require_digits, require_modest, require_printable
+from bspdefd._symbolic.conditions import locus
+from bspdefd._symbolic.conditions.truncation import order_conditions
 from bspdefd._symbolic.evaluation import Undecided
 from bspdefd._symbolic.exact import expression_in, simplified
-from bspdefd._symbolic.polynomial import Polynomial, field_of
 from bspdefd._symbolic.report import Condition, Report, judge
 from bspdefd._symbolic.scheme import BackwardScheme
-from bspdefd._symbolic.sizes import require_digits, require_modest, require_printable
 from bspdefd._symbolic.step import Equation, Step, Term, dt, operator_terms
-from bspdefd._symbolic.truncation import order_conditions
 from bspdefd.symbols import zeta
 
 MOST_LEVELS = 16
@@ -124,6 +124,6 @@ class MultistepReport(Report):
 
     def plot(self, file: Any = None) -> Any:
         """Draw the roots of δ and the boundary of the stability region, and return the figure."""
-        from bspdefd._symbolic.plots import boundary_locus
+        from bspdefd._symbolic.reports.plots import boundary_locus
 
         return boundary_locus(self, file)

@@ -9,11 +9,13 @@ from typing import Any
 import sympy as sp
 from flint import arb
 
-from bspdefd._symbolic.evaluation import T, U, Undecided, evaluate
+from bspdefd._symbolic.algebra.exponential import ExponentialSum
+from bspdefd._symbolic.algebra.fields import as_rational
+from bspdefd._symbolic.algebra.polynomial import Polynomial, field_of
+from bspdefd._symbolic.algebra.quotient import leaves
+from bspdefd._symbolic.algebra.sizes import HIGHEST_DEGREE, TooLarge
+from bspdefd._symbolic.evaluation import Jacobi, Orthogonal, T, U, evaluate
 from bspdefd._symbolic.exact import simplified
-from bspdefd._symbolic.exponential import ExponentialSum
-from bspdefd._symbolic.polynomial import Polynomial, field_of
-from bspdefd._symbolic.sizes import HIGHEST_DEGREE, TooLarge
 from bspdefd.symbols import z
 
 _MOST_BITS_IN_ALL = 2**30
@@ -109,18 +111,40 @@ def ratios(expressions: Sequence[sp.Expr]) -> list[Ratio]:
     """Return functions of z in one arithmetic. Raises ZeroDivisionError if one is not defined."""
     if any(expression.has(sp.zoo, sp.nan, sp.oo, -sp.oo) for expression in expressions):
         raise ZeroDivisionError
-    try:
+    if all(map(_is_rational, expressions)):
         return _rational(expressions)
-    except Undecided:
-        return list(map(_exponential, expressions))
+    return list(map(_exponential, expressions))
+
+
+def _is_rational(expression: sp.Expr) -> bool:
+    return all(
+        _is_rational(leaf.args[-1]) if isinstance(leaf, Orthogonal) else leaf == z
+        for leaf in leaves(expression)
+        if z in leaf.free_symbols
+    )
+
+
+def _folded(node: sp.Expr) -> sp.Expr:
+    """Return ``node`` with its constants as rationals where they are, as tanh(2 acosh(3))^2 is."""
+    if z not in node.free_symbols:
+        value = as_rational(node)
+        return node if value is None else value
+    if node.is_Add or node.is_Mul:
+        varying = [part for part in node.args if z in part.free_symbols]
+        constant = node.func(*(part for part in node.args if z not in part.free_symbols))
+        return node.func(_folded(constant), *map(_folded, varying))
+    if node.is_Pow or isinstance(node, Orthogonal):
+        return node.func(*map(_folded, node.args))
+    return node
 
 
 def _rational(expressions: Sequence[sp.Expr]) -> list[Ratio]:
+    expressions = list(map(_folded, expressions))
     constants, slopes = [], [sp.S.One]
     for expression in expressions:
         nodes = sp.preorder_traversal(expression)
         for node in nodes:
-            if not node.has(z):
+            if z not in node.free_symbols:
                 constants.append(node)
                 nodes.skip()
             elif node.is_Add and (slope := node.coeff(z)).is_Rational and slope != 0:
@@ -139,6 +163,7 @@ def _rational(expressions: Sequence[sp.Expr]) -> list[Ratio]:
 
 def _exponential(expression: sp.Expr) -> Ratio:
     expression = expression.replace(T, sp.chebyshevt).replace(U, sp.chebyshevu)
+    expression = expression.replace(Jacobi, sp.jacobi)
     expression = expression.rewrite([sp.sinh, sp.cosh, sp.tanh], sp.exp)
     top, bottom = map(ExponentialSum, sp.together(expression).as_numer_denom())
     if bottom.order_at_zero is None:

@@ -145,7 +145,7 @@ class Report:
 
     def plot(self, file: Any = None) -> Any:
         """Draw how a step amplifies each eigenmode, save it as ``file``, and return the figure."""
-        from bspdefd._symbolic.plots import amplification_factors
+        from bspdefd._symbolic.reports.plots import amplification_factors
 
         return amplification_factors(self, file)
 

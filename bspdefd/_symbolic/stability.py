@@ -10,12 +10,12 @@ import sympy as sp
 from flint import ctx
 
 from bspdefd._errors import SchemeError
-from bspdefd._symbolic import uniformity
+from bspdefd._symbolic.algebra.sizes import require_modest
 from bspdefd._symbolic.evaluation import BallFunction, Undecided
 from bspdefd._symbolic.exact import expression_in
+from bspdefd._symbolic.families import sampling as uniformity
 from bspdefd._symbolic.report import Condition, Report
 from bspdefd._symbolic.scheme import Scheme
-from bspdefd._symbolic.sizes import require_modest
 from bspdefd._symbolic.stage import Stage
 from bspdefd.symbols import s, z
 
@@ -198,6 +198,6 @@ class StabilityReport(Report):
 
     def plot(self, file: Any = None, stages: int | None = None) -> Any:
         """Draw A and B over the interval, with any witness marked, and return the figure."""
-        from bspdefd._symbolic.plots import stability_functions
+        from bspdefd._symbolic.reports.plots import stability_functions
 
         return stability_functions(self, file, stages)

@@ -11,6 +11,7 @@ import sympy as sp
 from flint import arb, ctx
 
 from bspdefd._errors import SchemeError
+from bspdefd._symbolic.algebra.fields import sign
 from bspdefd._symbolic.evaluation import Undecided, at_stage, fraction
 from bspdefd._symbolic.exact import positive
 from bspdefd._symbolic.ratio import Ratio, ratios
@@ -47,7 +48,7 @@ class Stage:
         if self._length is not None:
             if self._length.has(sp.zoo, sp.nan):
                 raise ZeroDivisionError
-            if not self._length.is_extended_positive:
+            if sign(self._length) <= 0:
                 raise SchemeError(f"L must be positive, but is {self._length} at s = {self.count}")
             return self._length
         # Certifying a guess is far faster than finding all the roots of a high degree.
@@ -84,9 +85,7 @@ class Stage:
         if A is None or B is None:
             return self._witness(f"{'A' if A is None else 'B'} has a pole", 0)
         for name, value in (("A", A[0]), ("A'", A[1]), ("B", B[0])):
-            if value != 1:
-                if (value - 1).is_zero is None:
-                    raise Undecided(f"{name}(0) = {value} may or may not be 1")
+            if sign(value - 1):
                 return self._witness(
                     f"{name} = {value if len(str(value)) < 40 else value.n(17)}", 0
                 )
@@ -99,7 +98,7 @@ class Stage:
         if pole is None:
             return None
         with ctx.workprec(function.precision):
-            if not function.is_rational and function.numerator.balls()(pole).contains(0):
+            if not function.numerator.is_exact and function.numerator.balls()(pole).contains(0):
                 raise Undecided(f"{name} is 0/0 near z = {float(pole):.12g}")
         return self._witness(f"{name} has a pole", pole)
 
@@ -119,17 +118,17 @@ class Stage:
         if (crossing := self._first_crossing(self.length)) is not None:
             return self._witness("|A| = 1", crossing)
         # |A| is not 1 anywhere on the interval, so one point shows on which side it stays.
-        point = -sp.Min(self.length, 1)
+        point = -1 if sign(self.length - 1) > 0 else -self.length
         gaps = [A.denominator - A.numerator, A.denominator + A.numerator]
         if any(gap.order_at_zero is None for gap in gaps):
             return self._witness("|A| = 1", point)
         orders = [gap.order_at_zero for gap in gaps]
-        sign = sp.Mul(*(gap.taylor(k) * (-1) ** k for gap, k in zip(gaps, orders, strict=True)))
-        if not _decided(positive(sign)):
+        near = sp.Mul(*(gap.taylor(k) * (-1) ** k for gap, k in zip(gaps, orders, strict=True)))
+        if sign(near) < 0:
             return self._witness("|A| > 1", point)
         if self.length == sp.oo:
             growth, limit = A.at_infinity()
-            if growth == 0 and not _decided(positive(1 - limit**2)):
+            if growth == 0 and sign(1 - limit**2) <= 0:
                 return self._at_infinity(f"A tends to {limit}")
         return None
 
@@ -176,12 +175,6 @@ class Stage:
         return order is None or (
             positive(gap.taylor(order) * (-1) ** order) == sp.true and gap.first_zero(sp.oo) is None
         )
-
-
-def _decided(truth: Any) -> bool:
-    if truth not in (sp.true, sp.false):
-        raise Undecided(f"whether {truth}")
-    return bool(truth)
 
 
 def _just_inside(crossing: arb) -> sp.Rational:

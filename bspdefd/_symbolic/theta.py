@@ -7,12 +7,12 @@ from typing import Any
 import sympy as sp
 
 from bspdefd._errors import SchemeError
-from bspdefd._symbolic.amplification import a_stability, factor_at_rest, step_limits
+from bspdefd._symbolic.conditions.amplification import a_stability, factor_at_rest, step_limits
+from bspdefd._symbolic.conditions.truncation import order_conditions
 from bspdefd._symbolic.exact import positive, real_parameter, simplified
 from bspdefd._symbolic.report import Condition, Report, judge
 from bspdefd._symbolic.scheme import BackwardScheme
 from bspdefd._symbolic.step import Equation, Step, Term, dt, operator_terms
-from bspdefd._symbolic.truncation import order_conditions
 
 
 class ThetaScheme(BackwardScheme):

@@ -1,49 +1,31 @@
-"""Exact polynomials with rational or real algebraic coefficients, and their certified roots."""
+"""Exact polynomials with real coefficients, and their certified roots."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import sympy as sp
-from flint import acb, acb_poly, arb, arb_poly, ctx, fmpq, fmpq_poly
+from flint import acb, arb, arb_poly, ctx, fmpq, fmpq_poly
 
-from bspdefd._symbolic.evaluation import Undecided, ball
-from bspdefd._symbolic.exact import simplified
+from bspdefd._symbolic.algebra.budget import product_cost, spend
+from bspdefd._symbolic.algebra.extension import FieldPolynomial
+from bspdefd._symbolic.algebra.fields import Element, Field, field_with, precisions, sign
+from bspdefd._symbolic.algebra.quotient import height, horner, to_rational
+from bspdefd._symbolic.evaluation import ball
 
-_X = sp.Dummy("x")
 _LARGEST_ISOLATED_AT_ONCE = 24
 
 
-def precisions(start: int = 128) -> Iterator[int]:
-    """Work at ever higher precision until the caller leaves the loop."""
-    for doubling in range(9):
-        yield start << doubling
-    raise Undecided("ball arithmetic did not settle it at any precision tried")
-
-
-def field_of(constants: list[sp.Expr]) -> Any:
-    """Return the smallest number field that has ``constants``; None for the rationals."""
-    irrational = [constant for constant in constants if not constant.is_Rational]
-    if not irrational:
-        return None
-    if not all(constant.is_algebraic and constant.is_real for constant in irrational):
-        raise Undecided(f"{irrational} are not all real algebraic numbers")
-    generators = set().union(*map(_generators, irrational))
-    return sp.QQ.algebraic_field(*sorted(generators, key=sp.default_sort_key))
-
-
-def _generators(constant: sp.Expr) -> set[sp.Expr]:
-    if constant.is_Add or constant.is_Mul or (constant.is_Pow and constant.exp.is_Integer):
-        return set().union(*map(_generators, constant.args))
-    return set() if constant.is_Rational else {constant}
+def field_of(constants: list[sp.Expr]) -> Field | None:
+    """Return a field that has ``constants``; None for the rationals."""
+    return None if all(c.is_Rational for c in constants) else field_with(constants)
 
 
 class Polynomial:
     """A polynomial in ``scale * z``. A good scale keeps the coefficients short.
 
-    FLINT holds it if it is rational, and sympy if it is over a number field.
+    It is held as an ``fmpq_poly`` if it is rational, and else as a `FieldPolynomial`.
     """
 
     def __init__(self, raw: Any, scale: sp.Rational = sp.S.One) -> None:
@@ -55,17 +37,21 @@ class Polynomial:
         scaled = [sp.sympify(c) / scale**k for k, c in enumerate(coefficients)]
         if field is None:
             return cls(fmpq_poly([fmpq(c.p, c.q) for c in scaled]), scale)
-        return cls(sp.Poly([sp.radsimp(c) for c in scaled[::-1]], _X, domain=field), scale)
+        value = horner(list(map(field.element, scaled)), Element(field, field.variables[0]))
+        return cls(FieldPolynomial(value), scale)
 
     def like(self, coefficients: list[Any]) -> Polynomial:
         """Return a polynomial that can be combined with this one."""
-        return Polynomial.of(
-            coefficients, None if self._rational else self._raw.domain, self._scale
-        )
+        return Polynomial.of(coefficients, None if self._rational else self._raw.field, self._scale)
 
     @property
     def _rational(self) -> bool:
         return isinstance(self._raw, fmpq_poly)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every relation among the coefficients is known, and so every common factor."""
+        return self._rational or not self._raw.field.unknowns
 
     def _with(self, raw: Any) -> Polynomial:
         return Polynomial(raw, self._scale)
@@ -77,6 +63,10 @@ class Polynomial:
         return self._with(self._raw - other._raw)
 
     def __mul__(self, other: Polynomial) -> Polynomial:
+        if self._rational:
+            short, long = sorted((self.degree + 1, other.degree + 1))
+            bits = self.bits + other.bits
+            spend(long * bits * min(short * 1e-10, 1.5e-8), "expanding the formula")
         return self._with(self._raw * other._raw)
 
     def __floordiv__(self, other: Polynomial) -> Polynomial:
@@ -87,6 +77,7 @@ class Polynomial:
 
     def gcd(self, other: Polynomial) -> Polynomial:
         """Return the greatest common divisor."""
+        spend(self.degree * other.degree * 2e-8, "cancelling a fraction")
         return self._with(self._raw.gcd(other._raw))
 
     @property
@@ -96,16 +87,17 @@ class Polynomial:
 
     @property
     def bits(self) -> int:
-        """The length of the longest coefficient, if they are rational."""
+        """The length of the longest rational number in the coefficients."""
         if not self._rational:
-            return 0
+            return height(self._raw.value.top)
         return int(max(self._raw.numer().height_bits(), self._raw.denom().bit_length()))
 
     def taylor(self, k: int) -> sp.Expr:
         """Return the coefficient of z^k."""
         if not self._rational:
-            return self._raw.nth(k) * self._scale**k
-        return sp.Rational(int(self._raw[k].p), int(self._raw[k].q)) * self._scale**k
+            found = self._raw.elements[k].expression() if 0 <= k <= self.degree else sp.S.Zero
+            return found * self._scale**k
+        return to_rational(self._raw[k]) * self._scale**k
 
     def coefficients(self) -> list[sp.Expr]:
         """Return the coefficients of 1, z, z^2 and so on."""
@@ -114,7 +106,12 @@ class Polynomial:
     @cached_property
     def order_at_zero(self) -> int | None:
         """The lowest power of z, or None for the zero polynomial."""
-        return next((k for k in range(self.degree + 1) if self.taylor(k) != 0), None)
+        raw = self._raw if self._rational else self._raw.elements
+        return next((k for k in range(self.degree + 1) if raw[k]), None)
+
+    def without_origin(self) -> Polynomial:
+        """Return this divided by its lowest power of z."""
+        return self // self.like([0, 1]) ** self.order_at_zero if self.order_at_zero else self
 
     def at_infinity(self) -> tuple[sp.Expr, int, sp.Expr]:
         """Return (a, n, c) such that this is about c z^n exp(a z) as z -> -oo."""
@@ -127,30 +124,20 @@ class Polynomial:
 
     def balls(self) -> arb_poly:
         """Return the polynomial in z with balls for coefficients, at the working precision."""
-        raw = self._raw.coeffs() if self._rational else map(ball, self._raw.all_coeffs()[::-1])
         scale = ball(self._scale)
-        return arb_poly([arb(c) * scale**k for k, c in enumerate(raw)])
+        return arb_poly([arb(c) * scale**k for k, c in enumerate(self._raw.coeffs())])
 
     def roots(self) -> list[tuple[acb, int]]:
-        """Return disjoint balls around the roots, with multiplicities. Real ones are marked so."""
-        if self._rational:
-            scale = ball(self._scale)
-            return [(root / scale, count) for root, count in self._raw.complex_roots()]
-        found = []
-        for factor, count in self._raw.sqf_list()[1]:
-            # The norm is rational, and its roots are those of the factor and of its conjugates.
-            norm = Polynomial.of(factor.lift().all_coeffs()[::-1], None)
-            for bits in precisions(ctx.prec):
-                with ctx.workprec(bits):
-                    own = acb_poly(self._with(factor).balls())
-                    roots = [root for root, _ in norm.roots() if own(root).contains(0)]
-                if len(roots) == factor.degree():
-                    break
-            found += [(root, count) for root in roots]
-        return found
+        """Return balls around the roots, with multiplicities. Real ones are marked so."""
+        if self._rational and self.degree > 0:
+            degree = max(factor.degree() for factor, _ in self._raw.factor_squarefree()[1])
+            cost = degree**2 * (8 + degree) * 3 * product_cost(max(ctx.prec, 4 * degree))
+            spend(cost, f"finding the roots of a polynomial of degree {degree}")
+        scale = ball(self._scale)
+        return [(root / scale, count) for root, count in self._raw.complex_roots()]
 
     def _vanishes_at(self, point: sp.Expr) -> bool:
-        return simplified(sum(c * point**k for k, c in enumerate(self.coefficients()))) == 0
+        return sign(sum(c * point**k for k, c in enumerate(self.coefficients()))) == 0
 
     def first_zero(self, length: sp.Expr) -> arb | None:
         """Return the zero in [-length, 0) that is nearest to 0, if there is any."""
@@ -158,7 +145,7 @@ class Polynomial:
             with ctx.workprec(self.precision):
                 if self._keeps_its_sign(ball(length)):
                     return None
-        without_origin = self // self.like([0, 1]) ** (self.order_at_zero or 0)
+        without_origin = self.without_origin()
         for bits in precisions():
             with ctx.workprec(bits):
                 real = [root.real for root, _ in without_origin.roots() if root.imag == 0]
@@ -181,7 +168,10 @@ class Polynomial:
         """
         n, order = self.degree, self.order_at_zero
         if order not in (0, 1):
-            return False
+            return self.without_origin()._keeps_its_sign(length)
+        each = 2e-5 + n * product_cost(ctx.prec)
+        task = f"bounding a polynomial of degree {n}"
+        spend(2 * n * each, task)
         polynomial = self.balls()
         polynomial *= 1 if polynomial[order] * (-1) ** order > 0 else -1
 
@@ -209,6 +199,7 @@ class Polynomial:
                 return False
             sag = largest * (n * (right - left)) ** 2 / 8
             if not (at_left > sag and at_right > sag):
+                spend(each, task)
                 middle = (left + right) / 2
                 at_middle = value(middle)
                 cells += [(left, at_left, middle, at_middle), (middle, at_middle, right, at_right)]

@@ -8,6 +8,7 @@ from functools import cached_property
 import sympy as sp
 from flint import arb, ctx
 
+from bspdefd._symbolic.algebra.fields import sign
 from bspdefd._symbolic.evaluation import BallFunction, Undecided, ball
 from bspdefd._symbolic.exact import simplified
 from bspdefd.symbols import z
@@ -21,6 +22,7 @@ class ExponentialSum:
     """The function ``expression``, which must expand to such a sum with real a and c."""
 
     precision = _PRECISION
+    is_exact = False
 
     def __init__(self, expression: sp.Expr) -> None:
         terms: dict[tuple[sp.Expr, int], sp.Expr] = defaultdict(lambda: sp.S.Zero)
@@ -37,8 +39,9 @@ class ExponentialSum:
                     raise Undecided(f"{factor} is not rational in z and exp(z)")
             if not (coefficient.is_real and rate.is_real):
                 raise Undecided(f"{term} is not rational in z and exp(z), with real constants")
+            rate = next((a for a, _ in terms if a == rate or sign(a - rate) == 0), rate)
             terms[rate, power] += coefficient
-        self._terms = {key: c for key, c in terms.items() if simplified(c) != 0}
+        self._terms = {key: c for key, c in terms.items() if sign(c)}
         self.expression = sp.Add(*(c * z**n * sp.exp(a * z) for (a, n), c in self._terms.items()))
 
     def __add__(self, other: ExponentialSum) -> ExponentialSum:
@@ -46,6 +49,19 @@ class ExponentialSum:
 
     def __sub__(self, other: ExponentialSum) -> ExponentialSum:
         return ExponentialSum(self.expression - other.expression)
+
+    def __mul__(self, other: ExponentialSum) -> ExponentialSum:
+        return ExponentialSum(self.expression * other.expression)
+
+    def like(self, coefficients: list[sp.Expr]) -> ExponentialSum:
+        """Return the polynomial with these coefficients of 1, z, z^2 and so on."""
+        return ExponentialSum(sp.Add(*(c * z**k for k, c in enumerate(coefficients))))
+
+    def split(self) -> tuple[sp.Expr, sp.Expr] | None:
+        """Return (a, p) if this is exp(a z) times a polynomial p."""
+        if len(rates := {a for a, _ in self._terms}) != 1:
+            return None
+        return rates.pop(), sp.Add(*(c * z**n for (_, n), c in self._terms.items()))
 
     def taylor(self, k: int) -> sp.Expr:
         """Return the coefficient of z^k."""
@@ -59,7 +75,7 @@ class ExponentialSum:
         """The lowest power of z, or None for the zero function."""
         # It solves a linear differential equation of this order, so it cannot vanish faster.
         bound = sum(n + 1 for _, n in self._terms)
-        return next((k for k in range(bound) if self.taylor(k) != 0), None)
+        return next((k for k in range(bound) if sign(self.taylor(k))), None)
 
     def at_infinity(self) -> tuple[sp.Expr, int, sp.Expr]:
         """Return (a, n, c) such that this is about c z^n exp(a z) as z -> -oo."""
@@ -100,7 +116,7 @@ class ExponentialSum:
             far = self._dominated_beyond()
             if length != sp.oo and not ball(length) > far:
                 far = ball(length).upper()
-            sign = 1 if value(-near) > 0 else -1
+            side = 1 if value(-near) > 0 else -1
             cells = [(near, far)] if near < far else []
             for _ in range(_MOST_CELLS):
                 if not cells:
@@ -109,13 +125,13 @@ class ExponentialSum:
                 middle, radius = (start + end) / 2, (end - start) / 2
                 whole = arb(-middle, radius.upper())
                 centred = value(-middle) + slope(whole) * arb(0, radius.upper())
-                if sign * centred > 0 or sign * value(whole) > 0:
+                if side * centred > 0 or side * value(whole) > 0:
                     continue
                 if radius > _FINEST * middle:
                     cells += [(middle, end), (start, middle)]
                     continue
                 past = end + 16 * radius
-                if sign * value(-past) < 0 and (length == sp.oo or past < ball(length)):
+                if side * value(-past) < 0 and (length == sp.oo or past < ball(length)):
                     return arb(-middle, 17 * radius.upper())
                 if length != sp.oo and simplified(self.expression.subs(z, -length)) == 0:
                     return -ball(length)

@@ -11,7 +11,7 @@ from flint import arb, ctx
 
 from bspdefd._errors import SchemeError
 from bspdefd._figures import finished, new_figure
-from bspdefd._symbolic.amplification import level_weights, mu
+from bspdefd._symbolic.conditions.amplification import level_weights, mu
 from bspdefd._symbolic.evaluation import BallFunction, Undecided, at_stage
 from bspdefd._symbolic.report import Witness
 from bspdefd.symbols import z

@@ -10,8 +10,8 @@ import math
 import sympy as sp
 from flint import acb, acb_poly, arb, ctx
 
+from bspdefd._symbolic.algebra.polynomial import Polynomial, precisions
 from bspdefd._symbolic.evaluation import T, U, Undecided, chebyshev, fraction
-from bspdefd._symbolic.polynomial import Polynomial, precisions
 from bspdefd._symbolic.report import Condition, Witness, judge
 
 

@@ -1,0 +1,1 @@
+"""Exact and rigorous arithmetic. Nothing here knows what a scheme is."""

@@ -1,0 +1,1 @@
+"""The mathematics behind the conditions on one scheme."""
