@@ -27,8 +27,9 @@ def _add_declaration(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("or declare the scheme here")
     group.add_argument("--theta", metavar="θ1,...,θ6", help="such as 1/2,1/2,1/2,1/2,1/2,1/4")
     group.add_argument("--A", help="a stability function of z and s, such as '1/(1-z)'")
-    group.add_argument("--B", help="the function that is applied to the drift and the noise")
+    group.add_argument("--B", help="the function for the drift and the noise, such as '(A-1)/z'")
     group.add_argument("--L", help="the length of the stability interval; computed if left out")
+    group.add_argument("--min-stages", type=int, metavar="S", help="of a family in s (1)")
     group.add_argument("--delta", help="a multistep polynomial in zeta, such as 1-zeta")
 
 

@@ -5,6 +5,7 @@ sympy itself would expand a Chebyshev polynomial as soon as its degree is a numb
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Mapping
 from functools import lru_cache, reduce
@@ -101,6 +102,11 @@ class Jacobi(Orthogonal):
 
 _HELD = {sp.chebyshevt: T, sp.chebyshevu: U}
 _JACOBI = (sp.legendre, sp.gegenbauer, sp.jacobi)
+_BY_GAMMA: dict[Any, Callable[..., arb]] = {
+    sp.factorial: lambda n: (n + 1).gamma(),
+    sp.rf: arb.rising,
+    sp.binomial: lambda n, k: (n - k + 1).rising(k) / (k + 1).gamma(),
+}
 
 
 def chebyshev(kind: Any, n: int, x: Any, tidy: Callable[[Any], Any] = lambda value: value) -> Any:
@@ -196,10 +202,13 @@ def ball(constant: sp.Expr) -> arb:
 
 
 class BallFunction:
-    """An expression in z as a function on balls, for a stage count that may be astronomical."""
+    """An expression in z as a function on balls, for a stage count that may be astronomical.
 
-    def __init__(self, expression: sp.Expr, stages: int) -> None:
-        self._stages, self._operations = stages, 0
+    With ``estimate``, Jacobi polynomials are asymptotic, and the balls need not hold the value.
+    """
+
+    def __init__(self, expression: sp.Expr, stages: int, estimate: bool = False) -> None:
+        self._stages, self._operations, self._estimate = stages, 0, estimate
         self._function = self._compile(sp.sympify(expression))
 
     def __call__(self, point: arb | acb | None) -> Any:
@@ -254,10 +263,36 @@ class BallFunction:
         if node.func in _BALL_FUNCTIONS and len(node.args) == 1:
             argument = self._compile(node.args[0])
             return lambda point: getattr(argument(point), node.func.__name__)()
+        if self._estimate and node.func in (*_JACOBI, *_BY_GAMMA):
+            parts = list(map(self._compile, node.args))
+            self._operations += 200
+            return lambda point: _estimated(node.func, *(part(point) for part in parts))
         cheap = self._stages <= _LARGEST_EXPANDED or not node.has(s) or isinstance(node, _CHEAP)
         if cheap and (member := at_stage(node, self._stages)) != node:
             return self._compile(member)
         raise Undecided(f"{node} cannot be evaluated in ball arithmetic")
+
+
+def _estimated(kind: Any, n: arb, *rest: Any) -> Any:
+    """Return a factorial, or a Jacobi polynomial by Hilb's formula, which is exact at ±1."""
+    if kind in _BY_GAMMA:
+        return _BY_GAMMA[kind](n, *rest)
+    *given, x = rest
+    a, b = [given[0] - 0.5] * 2 if kind == sp.gegenbauer else given or [arb(0)] * 2
+    scale = (2 * a + 1).rising(n) / (a + 1).rising(n) if kind == sp.gegenbauer else arb(1)
+    if x.real < 0:
+        a, b, x, scale = b, a, -x, scale * n.cos_pi()
+    half = ((1 - acb(x.mid())) / 2).sqrt().asin()
+    argument, order = (-(((n + (a + b + 1) / 2) * half) ** 2)).mid(), (a + 1).mid()
+    # The series cancels heavily until the asymptotic one takes over.
+    for bits in (ctx.prec, 4 * ctx.prec, 16 * ctx.prec):
+        with ctx.workprec(bits):
+            value = argument.hypgeom_0f1(order)
+        if value.rel_accuracy_bits() > 256:
+            break
+    value *= half.sinc() ** (-a - 0.5) * half.cos() ** (-b - 0.5)
+    value *= scale * (a + 1).rising(n) / (n + 1).gamma()
+    return value.real if isinstance(x, arb) else value
 
 
 @lru_cache(maxsize=1024)
@@ -267,6 +302,13 @@ def _real_root(coefficients: tuple[sp.Rational, ...], index: int, bits: int) -> 
         roots = fmpq_poly(list(map(to_fmpq, coefficients[::-1]))).complex_roots()
         real = sorted((root.real for root, _ in roots if root.imag == 0), key=arb.mid)
     return real[index] if index < len(real) else arb.nan()
+
+
+def rounded_down(value: arb, digits: int) -> sp.Rational:
+    """Return so many digits of a positive number, which are no more than it."""
+    place = math.floor(float(value.mid().log() / arb(10).log()))
+    unit = sp.Integer(10) ** (place + 1 - digits)
+    return sp.floor(fraction(value.lower()) / unit) * unit
 
 
 def fraction(point: arb) -> sp.Rational:

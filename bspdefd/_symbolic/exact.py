@@ -4,26 +4,39 @@ from __future__ import annotations
 
 import math
 import numbers
-from fractions import Fraction
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import sympy as sp
 
 from bspdefd._errors import SchemeError
 from bspdefd._symbolic.algebra.fields import as_rational, sign
+from bspdefd._symbolic.algebra.rounding import Decimal, is_rounded, rational
 from bspdefd._symbolic.algebra.sizes import require_modest, require_printable
+from bspdefd._symbolic.evaluation import Sealed
 
-LARGEST_DENOMINATOR = 10**6
 HIGHEST_PARAMETER_DEGREE = 64
 
 
-def rational(value: Any) -> sp.Rational:
-    """Return the simple fraction that rounds to the float ``value``, else its shortest decimal."""
-    number = float(value)
-    fraction = Fraction(number).limit_denominator(LARGEST_DENOMINATOR)
-    if float(fraction) != number:
-        fraction = Fraction(repr(number))
-    return sp.Rational(fraction.numerator, fraction.denominator)
+def _floats(value: Any) -> set[Any]:
+    if isinstance(value, sp.Expr):
+        return set(value.atoms(sp.Float, Decimal))
+    return set() if isinstance(value, numbers.Rational) else {float(value)}
+
+
+def rounded_floats(*values: Any) -> list[Any]:
+    """Return the floats in these numbers or expressions that are not simple fractions."""
+    found = set().union(*map(_floats, values))
+    return sorted((x for x in found if math.isfinite(x) and is_rounded(x)), key=float)
+
+
+def with_floats(value: Any, *symbols: sp.Symbol) -> Callable[[Mapping[Any, Any]], sp.Expr]:
+    """Return ``value`` as a function of what its rounded floats are taken to be."""
+    if not isinstance(value, numbers.Rational | sp.Expr):
+        return lambda values: values.get(float(value), rational(value))
+    expression = _renamed(sp.sympify(value), symbols)
+    typed = {x: rational(x) for x in _floats(expression)}
+    return lambda values: expression.xreplace({**typed, **values})
 
 
 def exact_expression(value: Any, name: str) -> sp.Expr:
@@ -37,9 +50,9 @@ def exact_expression(value: Any, name: str) -> sp.Expr:
         return rational(value) if math.isfinite(value) else sp.sympify(float(value))
     expression = sp.sympify(value)
     require_printable(expression, name)
-    if not all(math.isfinite(x) for x in expression.atoms(sp.Float)):
+    if not all(math.isfinite(x) for x in _floats(expression)):
         raise SchemeError(f"{name} has a float that is past the limit of double precision")
-    floats = {x: rational(x) for x in expression.atoms(sp.Float)}
+    floats = {x: rational(x) for x in _floats(expression)}
     return expression.xreplace(floats) if floats else expression
 
 
@@ -57,18 +70,37 @@ def real_parameter(value: Any, name: str) -> sp.Expr:
 
 
 def expression_in(value: Any, name: str, *symbols: sp.Symbol) -> sp.Expr:
-    """Return ``value`` as an exact expression in ``symbols``, which are recognised by name."""
-    expression = exact_expression(value, name)
-    known = {symbol.name: symbol for symbol in symbols}
-    if stray := sorted(str(x) for x in expression.free_symbols if str(x) not in known):
+    """Return ``value`` as an exact expression in ``symbols``, known by name, and in parameters."""
+    expression = _renamed(exact_expression(value, name), symbols)
+    others = sorted(map(str, expression.free_symbols - set(symbols)))
+    stray = [x for x in others if x in ("s", "z", "zeta")]
+    # Without its variable, a symbol in A or in delta is more likely that variable misnamed.
+    if stray := others if name in ("A", "delta") and not expression.has(symbols[0]) else stray:
         raise SchemeError(
-            f"{name} has the stray symbol {', '.join(stray)}; it may depend on "
-            f"{' and '.join(known)} only (from bspdefd.symbols)"
+            f"{name} has the stray symbol {', '.join(stray)}; it is a function of "
+            f"{' and '.join(map(str, symbols))} (from bspdefd.symbols)"
         )
-    if expression.has(sp.I, sp.nan):
+    if expression.has(sp.I, sp.nan) or any(x.is_real is False for x in expression.free_symbols):
         raise SchemeError(f"{name} must be real, not {value}")
-    renamed = {x: known[str(x)] for x in expression.free_symbols if x != known[str(x)]}
+    return expression
+
+
+def _renamed(expression: sp.Expr, symbols: Iterable[sp.Symbol]) -> sp.Expr:
+    known = {symbol.name: symbol for symbol in symbols}
+    renamed = {x: known[str(x)] for x in expression.free_symbols if x != known.get(str(x), x)}
     return expression.xreplace(renamed)
+
+
+def one_symbol_a_name(symbols: Iterable[sp.Symbol]) -> None:
+    """Raise if two parameters look alike, as they do if only one was declared real."""
+    names = sorted(map(str, symbols))
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise SchemeError(f"there are two symbols called {twice[0]}, with different assumptions")
+
+
+def unsealed(expression: sp.Expr) -> sp.Expr:
+    """Return a coefficient that a field has written, in plain sympy."""
+    return sp.expand(expression.xreplace({x: x.value for x in expression.atoms(Sealed)}))
 
 
 def simplified(expression: sp.Expr) -> sp.Expr:

@@ -10,11 +10,11 @@ import sympy as sp
 from flint import arb
 
 from bspdefd._symbolic.algebra.exponential import ExponentialSum
-from bspdefd._symbolic.algebra.fields import as_rational
+from bspdefd._symbolic.algebra.fields import as_rational, sign
 from bspdefd._symbolic.algebra.polynomial import Polynomial, field_of
 from bspdefd._symbolic.algebra.quotient import leaves
 from bspdefd._symbolic.algebra.sizes import HIGHEST_DEGREE, TooLarge
-from bspdefd._symbolic.evaluation import Jacobi, Orthogonal, T, U, evaluate
+from bspdefd._symbolic.evaluation import Jacobi, Orthogonal, Sealed, T, U, evaluate
 from bspdefd._symbolic.exact import simplified
 from bspdefd.symbols import z
 
@@ -111,14 +111,15 @@ def ratios(expressions: Sequence[sp.Expr]) -> list[Ratio]:
     """Return functions of z in one arithmetic. Raises ZeroDivisionError if one is not defined."""
     if any(expression.has(sp.zoo, sp.nan, sp.oo, -sp.oo) for expression in expressions):
         raise ZeroDivisionError
-    if all(map(_is_rational, expressions)):
+    if all(map(is_rational, expressions)):
         return _rational(expressions)
     return list(map(_exponential, expressions))
 
 
-def _is_rational(expression: sp.Expr) -> bool:
+def is_rational(expression: sp.Expr) -> bool:
+    """Return whether ``expression`` is written as a rational function of z."""
     return all(
-        _is_rational(leaf.args[-1]) if isinstance(leaf, Orthogonal) else leaf == z
+        is_rational(leaf.args[-1]) if isinstance(leaf, Orthogonal) else leaf == z
         for leaf in leaves(expression)
         if z in leaf.free_symbols
     )
@@ -138,6 +139,13 @@ def _folded(node: sp.Expr) -> sp.Expr:
     return node
 
 
+def _rates(expressions: Sequence[sp.Expr]) -> set[sp.Expr]:
+    """Return the slopes of the linear arguments of orthogonal polynomials."""
+    arguments = (node.args[-1] for node in sp.Tuple(*expressions).atoms(Orthogonal))
+    slopes = (x.coeff(z) for x in arguments if z in x.free_symbols)
+    return {slope for slope in slopes if slope.is_number and slope != 0}
+
+
 def _rational(expressions: Sequence[sp.Expr]) -> list[Ratio]:
     expressions = list(map(_folded, expressions))
     constants, slopes = [], [sp.S.One]
@@ -152,6 +160,8 @@ def _rational(expressions: Sequence[sp.Expr]) -> list[Ratio]:
     field = field_of(constants)
     # Powers of a long fraction are what makes a many-stage polynomial heavy, so it is scaled away.
     scale = sp.S.One if field else max(slopes, key=lambda slope: slope.p * slope.q)
+    if field and len(rates := _rates(expressions)) == 1 and sign(rate := rates.pop()) > 0:
+        scale = rate if rate.is_Rational else Sealed(rate)
     one = Polynomial.of([1], field, scale)
 
     def leaf(node: sp.Expr) -> _Fraction:

@@ -3,17 +3,31 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
 
 from bspdefd._errors import SchemeError
-from bspdefd._symbolic.report import Report
-from bspdefd._symbolic.step import Step, dt
+from bspdefd._symbolic.algebra.budget import Undecided
+from bspdefd._symbolic.conditions.correlation import correlation_limit
+from bspdefd._symbolic.exact import real_parameter
+from bspdefd._symbolic.report import Condition, Report, answer
+from bspdefd._symbolic.step import Step
+from bspdefd.symbols import s, z, zeta
+
+# The work, and the seconds, after which the required conditions are undecided.
+_WORK, _SECONDS = 20, 30
 
 
 class Scheme(ABC):
     """A declared time scheme."""
 
+    _notes: tuple[str, ...] = ()
+    """What the report says of how the declaration was read."""
+
     @abstractmethod
-    def _declaration(self) -> tuple[object, ...]:
+    def _declaration(self) -> tuple[Any, ...]:
         """Return the exact values that define the scheme."""
 
     def __eq__(self, other: object) -> bool:
@@ -24,9 +38,43 @@ class Scheme(ABC):
     def __hash__(self) -> int:
         return hash(self._declaration())
 
+    def _free_symbols(self) -> set[sp.Symbol]:
+        """Return the parameters that need values before the scheme can run."""
+        parts = [part for part in sp.flatten(self._declaration()) if isinstance(part, sp.Expr)]
+        return set(sp.Tuple(*parts).free_symbols) - self._variables()
+
+    def _variables(self) -> set[sp.Symbol]:
+        return set()
+
+    def _parameters(self) -> list[sp.Symbol]:
+        return sorted(self._free_symbols(), key=str)
+
+    def subs(self, values: Mapping[Any, Any]) -> Any:
+        """Return the member with these ``values`` of its parameters, by symbol or by name."""
+        known = {str(x): x for x in self._free_symbols() | self._variables() - {z, zeta}}
+        if unknown := sorted(set(map(str, values)) - set(known)):
+            raise SchemeError(f"{self} has no parameter {', '.join(unknown)}")
+        exact = {known[str(x)]: real_parameter(value, str(x)) for x, value in values.items()}
+        if s in exact and s in self._variables() and not (exact[s].is_Integer and exact[s] > 0):
+            raise SchemeError(f"s must be a whole number of stages, not {exact[s]}")
+        try:
+            return self._member(exact)
+        except ZeroDivisionError:
+            where = ", ".join(f"{x} = {value}" for x, value in exact.items())
+            raise SchemeError(f"{self} is not defined at {where}") from None
+
     @abstractmethod
-    def _verify(self) -> Report:
-        """Decide the conditions of this kind of scheme."""
+    def _member(self, values: Mapping[sp.Symbol, sp.Expr]) -> Any:
+        """Return the scheme with these exact values put in, or raise ZeroDivisionError."""
+
+    @abstractmethod
+    def _verify(self, thorough: bool) -> Report:
+        """Decide the conditions. Unless ``thorough``, a check may stand in for a long proof."""
+
+    def _undecided(self, reason: str) -> Report:
+        """Return the report for when the verifier has given up."""
+        condition = Condition("verification", "the scheme converges", "undecided", reason)
+        return Report(self, (condition,), 0, sp.S.Zero)
 
 
 class BackwardScheme(Scheme):
@@ -40,27 +88,38 @@ class BackwardScheme(Scheme):
         """Return the schemes of 1, 2, ... levels that make the starting values, if it needs any."""
         return []
 
-    def _free_symbols(self) -> set[object]:
-        """Return the symbols that need values before the scheme can run."""
-        terms = [term for equation in self._step() for term in equation.terms]
-        return set().union(*(term.coefficient.free_symbols for term in terms)) - {dt}
+    def _correlation_limit(self, report: Report) -> float:
+        if any(condition.verdict == "undecided" for condition in report.failures):
+            raise Undecided("the step limit is not known")
+        return correlation_limit(self._step(), report.step_limit)
+
+
+def _report(scheme: Scheme, thorough: bool) -> Report:
+    if not isinstance(scheme, Scheme):
+        raise SchemeError(
+            f"expected a scheme, a ThetaScheme, MultistepScheme or StabilityScheme, not {scheme!r}"
+        )
+    return answer(lambda: scheme._verify(thorough), scheme._undecided, _WORK, _SECONDS)
 
 
 def verify(scheme: Scheme) -> Report:
     """Prove or refute the stability and order conditions of ``scheme``.
 
-    A bad scheme is reported, not raised: see ``Report.ok``.
+    A bad scheme is reported, not raised: see ``Report.ok``. What takes too long is "undecided".
     """
-    if not isinstance(scheme, Scheme):
-        raise SchemeError(
-            f"expected a scheme, a ThetaScheme, MultistepScheme or StabilityScheme, not {scheme!r}"
-        )
-    return scheme._verify()
+    return _report(scheme, thorough=True)
 
 
 def certify(scheme: Scheme, unsafe: bool) -> Report:
-    """Return the report on ``scheme``; raise if it is not ok, unless ``unsafe``."""
-    report = verify(scheme)
+    """Return the report on a ``scheme`` to be run; raise if it is not ok, unless ``unsafe``."""
+    if isinstance(scheme, Scheme) and (symbols := scheme._parameters()):
+        raise SchemeError(
+            f"{scheme} has the free symbols {', '.join(map(str, symbols))}: give them values to "
+            "run it, as with scheme.subs. verify(scheme).holds_if says which values are ok"
+        )
+    report = _report(scheme, thorough=False)
+    if not unsafe and report._awaits_a_proof:
+        report = verify(scheme)
     if not report.ok and not unsafe:
         failures = "".join(f"\n  {condition}" for condition in report.failures)
         raise SchemeError(

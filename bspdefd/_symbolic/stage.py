@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,16 +11,18 @@ from flint import arb, ctx
 
 from bspdefd._errors import SchemeError
 from bspdefd._symbolic.algebra.fields import sign
-from bspdefd._symbolic.evaluation import Undecided, at_stage, fraction
-from bspdefd._symbolic.exact import positive
+from bspdefd._symbolic.conditions import plane
+from bspdefd._symbolic.evaluation import Undecided, at_stage, ball, fraction
 from bspdefd._symbolic.ratio import Ratio, ratios
-from bspdefd._symbolic.report import Condition, Witness
+from bspdefd._symbolic.report import Condition, Verdict, Witness
 
+CONSISTENCY, SMOOTHING = "(24) consistency", "(25) smoothing"
+DAMPING, ANALYTICITY = "(26) damping", "(27) analyticity"
 STATEMENTS = {
-    "(24) consistency": "A(0) = A'(0) = B(0) = 1",
-    "(25) smoothing": "(1 + |z|) B(z)^2 is bounded on [-L, 0]",
-    "(26) damping": "sup |A(z)| < 1 on [-L, -δ], for each δ > 0",
-    "(27) analyticity": "A and B are bounded on a disc about 0",
+    CONSISTENCY: "A(0) = A'(0) = B(0) = 1",
+    SMOOTHING: "(1 + |z|) B(z)^2 is bounded on [-L, 0]",
+    DAMPING: "sup |A(z)| < 1 on [-L, -δ], for each δ > 0",
+    ANALYTICITY: "A and B are bounded on a disc about 0",
 }
 _ASK_FOR_L = ": declare a finite L"
 
@@ -34,7 +35,7 @@ class Stage:
 
     def __init__(self, A: sp.Expr, B: sp.Expr, length: sp.Expr | None, label: int | None) -> None:
         self.count, self._label = label or 1, label
-        self._declared = (A, B)
+        self._declared, self._decided = (A, B), dict[str, Condition]()
         self._length = None if length is None else at_stage(length, self.count)
 
     @cached_property
@@ -115,7 +116,13 @@ class Stage:
         A = self.functions[0]
         if pole := self._pole(A, "A"):
             return pole
-        if (crossing := self._first_crossing(self.length)) is not None:
+        try:
+            crossing = self._first_crossing(self.length)
+        except Undecided:
+            if (outside := self._some_point_outside()) is None:
+                raise
+            return self._witness("|A| > 1", outside)
+        if crossing is not None:
             return self._witness("|A| = 1", crossing)
         # |A| is not 1 anywhere on the interval, so one point shows on which side it stays.
         point = -1 if sign(self.length - 1) > 0 else -self.length
@@ -132,28 +139,40 @@ class Stage:
                 return self._at_infinity(f"A tends to {limit}")
         return None
 
+    def _some_point_outside(self) -> arb | None:
+        """Return a point at which |A| > 1, if a few trials find one."""
+        A = self.functions[0]
+        with ctx.workprec(A.precision):
+            end = arb(2) ** 40 if self.length == sp.oo else ball(self.length).lower()
+            value, points = A.balls(), [-end * (k / 64) ** 4 for k in range(1, 65)]
+            return next((point for point in points if abs(value(point)) > 1), None)
+
     def _analyticity(self) -> Witness | None:
         for name, function in zip("AB", self.functions, strict=True):
             if function.near_zero() is None:
                 return self._witness(f"{name} has a pole", 0)
         return None
 
-    @cached_property
+    @property
     def conditions(self) -> list[Condition]:
         """(24) to (27)."""
-        checks = (self._consistency, self._smoothing, self._damping, self._analyticity)
-        return list(map(self._condition, STATEMENTS, checks))
+        return list(map(self.condition, STATEMENTS))
 
-    def _condition(self, name: str, check: Callable[[], Witness | None]) -> Condition:
-        try:
-            witness = check()
-        except Undecided as reason:
-            where = "" if self._label is None else f"s = {self._label}: "
-            return Condition(name, STATEMENTS[name], "undecided", f"{where}{reason}")
-        except ZeroDivisionError:
-            advice = "" if self._label is None else ": raise min_stages"
-            witness = Witness.at("the scheme is not defined", 0.0, self._label, advice)
-        return Condition(name, STATEMENTS[name], "refuted" if witness else "proved", witness)
+    def condition(self, name: str) -> Condition:
+        """Return one of them."""
+        if name not in self._decided:
+            checks = (self._consistency, self._smoothing, self._damping, self._analyticity)
+            try:
+                witness = dict(zip(STATEMENTS, checks, strict=True))[name]()
+            except Undecided as reason:
+                where = "" if self._label is None else f"s = {self._label}: "
+                return Condition(name, STATEMENTS[name], "undecided", f"{where}{reason}")
+            except ZeroDivisionError:
+                advice = "" if self._label is None else ": raise min_stages"
+                witness = Witness.at("the scheme is not defined", 0.0, self._label, advice)
+            verdict: Verdict = "refuted" if witness else "proved"
+            self._decided[name] = Condition(name, STATEMENTS[name], verdict, witness)
+        return self._decided[name]
 
     @cached_property
     def is_a_stable(self) -> bool:
@@ -162,19 +181,9 @@ class Stage:
         if not A.is_rational:
             return False
         with ctx.workprec(A.precision):
-            if not all(root.real > 0 for f in (A, B) for root, _ in f.denominator.roots()):
+            if not all(root.real > 0 for root, _ in B.denominator.roots()):
                 return False
-
-        def times_reflection(p: Any) -> Any:
-            return p * p.like([c * (-1) ** k for k, c in enumerate(p.coefficients())])
-
-        # On the imaginary axis this is |D|^2 - |N|^2, a polynomial in z^2 <= 0.
-        gap = times_reflection(A.denominator) - times_reflection(A.numerator)
-        gap = gap.like(gap.coefficients()[::2] or [0])
-        order = gap.order_at_zero
-        return order is None or (
-            positive(gap.taylor(order) * (-1) ** order) == sp.true and gap.first_zero(sp.oo) is None
-        )
+        return plane.not_a_stable(A) is None
 
 
 def _just_inside(crossing: arb) -> sp.Rational:

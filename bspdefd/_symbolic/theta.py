@@ -2,14 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import sympy as sp
 
 from bspdefd._errors import SchemeError
-from bspdefd._symbolic.conditions.amplification import a_stability, factor_at_rest, step_limits
+from bspdefd._symbolic.algebra.budget import Undecided, allowance
+from bspdefd._symbolic.conditions import floats, parameters
+from bspdefd._symbolic.conditions.amplification import (
+    Bound,
+    a_stability,
+    factor_at_rest,
+    least,
+    step_limits,
+)
 from bspdefd._symbolic.conditions.truncation import order_conditions
-from bspdefd._symbolic.exact import positive, real_parameter, simplified
+from bspdefd._symbolic.exact import (
+    one_symbol_a_name,
+    positive,
+    real_parameter,
+    rounded_floats,
+    simplified,
+    with_floats,
+)
 from bspdefd._symbolic.report import Condition, Report, judge
 from bspdefd._symbolic.scheme import BackwardScheme
 from bspdefd._symbolic.step import Equation, Step, Term, dt, operator_terms
@@ -49,13 +66,36 @@ class ThetaScheme(BackwardScheme):
         self.theta = tuple(
             real_parameter(value, f"θ{i} (theta{i})") for i, value in enumerate(given, start=1)
         )
-        self.stiff_term = stiff_term
+        self.stiff_term, self._typed = stiff_term, self.theta
+        one_symbol_a_name(self._free_symbols())
+        if found := rounded_floats(*given):
+            rounded, builders = floats.Floats(found, unit=1), list(map(with_floats, given))
+
+            def listed(values: floats.Values) -> floats.Lists:
+                return [[build(values) for build in builders]]
+
+            (theta,), notes = listed(rounded.values), list[str]()
+            if not self._free_symbols():
+                moved = floats.attempt(lambda: floats.thetas(*rounded.measured(listed)))
+                theta, notes = moved or (theta, notes)
+            self.theta, self._notes = tuple(theta), (*rounded.notes(), *notes)
+
+    def _written(self, theta: tuple[sp.Expr, ...]) -> str:
+        printed = ', stiff_term="z"' if self.stiff_term == "z" else ""
+        return f"ThetaScheme({', '.join(map(str, theta))}{printed})"
 
     def __repr__(self) -> str:
-        printed = ', stiff_term="z"' if self.stiff_term == "z" else ""
-        return f"ThetaScheme({', '.join(map(str, self.theta))}{printed})"
+        # Checkpoints know a scheme by this, so it has the floats as they were typed.
+        return self._written(self._typed)
 
-    def _declaration(self) -> tuple[object, ...]:
+    def __str__(self) -> str:
+        return self._written(self.theta)
+
+    def _member(self, values: Mapping[sp.Symbol, sp.Expr]) -> ThetaScheme:
+        theta = [parameters.put(x, values) for x in self.theta]
+        return ThetaScheme(*theta, stiff_term=self.stiff_term)
+
+    def _declaration(self) -> tuple[Any, ...]:
         return self.theta, self.stiff_term
 
     def _step(self) -> Step:
@@ -100,14 +140,45 @@ class ThetaScheme(BackwardScheme):
             judge("damping of z", "θ6 < θ5", positive(th5 - th6), f"θ6 = {th6}, θ5 = {th5}"),
         ]
 
-    def _verify(self) -> Report:
+    def _verify(self, thorough: bool) -> Report:
         ranges = self._ranges()
         if simplified(self.theta[4]) == 0:
             # The step has no equation for z, so there is nothing to derive from.
-            return Report(self, tuple(ranges), 0, sp.S.Zero)
+            return Report(self, tuple(ranges), 0, sp.S.Zero, holds_if=sp.false)
         step = self._step()
-        limit, stability = step_limits(step)
+        bounds, stability = step_limits(step)
         order, accuracy = 0, list[Condition]()
         if all(condition.verdict != "refuted" for condition in stability):
             order, accuracy = order_conditions(step, z_accumulates=factor_at_rest(step[0]) == 1)
-        return Report(self, (*ranges, *accuracy, *stability, a_stability(step)), order, limit)
+        conditions = [*ranges, *accuracy, *stability, a_stability(step)]
+        ok = sp.And(*(_truth(condition) for condition in conditions if condition.required))
+        if 0 < len(self._free_symbols()) <= 2:
+            # With more symbols, or with ones under a root, the conditions stay as they are written.
+            with suppress(Undecided), allowance(3):
+                conditions, ok, bounds = self._simplified(conditions, ok, bounds)
+        return Report(self, tuple(conditions), order, least(bounds), holds_if=ok)
+
+    def _simplified(
+        self, conditions: list[Condition], ok: Any, bounds: list[Bound]
+    ) -> tuple[list[Condition], Any, list[Bound]]:
+        """Solve the conditions, and drop from the step limit what is settled wherever it is ok."""
+        unsure = [condition for condition in conditions if condition.holds_if is not None]
+        cases = [ok & side for _, applies in bounds for side in (applies, ~applies)]
+        ok, *found = parameters.plainest([ok, *(c.holds_if for c in unsure), *cases], self.theta)
+        solved = {
+            c.name: judge(c.name, c.statement, truth, parameters.NOWHERE, c.required)
+            for c, truth in zip(unsure, found, strict=False)
+        }
+        somewhere = [truth != sp.false for truth in found[len(unsure) :]]
+        if ok != sp.false:
+            triples = zip(bounds, somewhere[::2], somewhere[1::2], strict=True)
+            bounds = [
+                (bound, applies if spared else sp.true)
+                for (bound, applies), applied, spared in triples
+                if applied
+            ]
+        return [solved.get(c.name, c) for c in conditions], ok, bounds
+
+
+def _truth(condition: Condition) -> Any:
+    return condition.holds if condition.holds_if is None else condition.holds_if

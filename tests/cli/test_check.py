@@ -4,8 +4,11 @@ import json
 import sys
 
 import pytest
+import sympy as sp
 
 from bspdefd._cli.main import main
+from bspdefd._cli.notation import read
+from bspdefd.symbols import s, z
 
 SOURCE = "# Un schéma\nimport bspdefd as bs\n\nscheme = bs.ThetaScheme(1, 1, 1, 1, 1, 0)\n"
 
@@ -34,6 +37,14 @@ def bspdefd(monkeypatch, capfd):
         ("check --A 1+z --B 1 --L 2", 1, "z = -2"),
         ("check --A exp(z) --B (exp(z)-1)/z --L oo", 0, "proved"),
         ("check --delta 1-zeta+(1-zeta)^2/2", 0, "order 2"),
+        ("check --A 1/(1−z) --B (A-1)/z --L ∞", 0, "L = oo"),
+        ("check --A (1+(1-θ)z)/(1-θz) --B 1/(1-θz) --L oo", 1, "ok if θ > 1/2"),
+        ("check --A 1+z+z²/(4s-4) --B 1 --L 1", 1, "raise min_stages"),
+        ("check --A 1+z+z²/(4s-4) --B 1 --L 1 --min-stages 2", 0, "for all s >= 2"),
+        ("check --delta 1.83333333333333-3ζ+1.5ζ²-0.333333333333333ζ³", 0, "ok, order 3"),
+        ("check --A (1+0.414213562373095z)/(1-0.292893218813452z)² --B (A-1)/z", 0, "moved"),
+        ("check euler --min-stages 2", 2, "--min-stages goes with"),
+        ("generate --A 1+z --B 1+θz --unsafe", 2, "free symbols θ"),
         ("check --theta 1,2", 2, "six values"),
         ("check --A 1+x --B 1", 2, "stray symbol x"),
         ("check --A __import__('os') --B 1", 2, "cannot read --A"),
@@ -49,6 +60,47 @@ def bspdefd(monkeypatch, capfd):
 def test_exit_codes_and_output(bspdefd, words, code, text):
     found, output = bspdefd(*words.split())
     assert (found, text in output, "Traceback" in output) == (code, True, False), output
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ("1-2z/3+z^2/6", "1 - 2*z/3 + z**2/6"),
+        ("2e^z - e^{2z} + eᶻ·z⁻¹", "2*exp(z) - exp(2*z) + exp(z)/z"),
+        ("½z² + z^4/4! + 1e-3z", "z**2/2 + z**4/24 + z/1000"),
+        ("(2−√2)z(1+z)", "(2 - sqrt(2))*z*(1 + z)"),
+        ("-z^2 s", "-s*z**2"),
+        (r"\frac{1+\theta z}{1-z}", "(1 + theta*z)/(1 - z)"),
+        ("T_s(1+z/s²) + U_{s-1}(z)", "chebyshevt(s, 1 + z/s**2) + chebyshevu(s - 1, z)"),
+        ("A(z/2) + A", "1/(1 - z/2) + 1/(1 - z)"),
+        ("Rational(1, 3)*z**2**2", "z**4/3"),
+    ],
+)
+def test_formulas_as_papers_print_them(text, meant):
+    assert sp.simplify(read(text, {"A": 1 / (1 - z)}) - sp.sympify(meant, {"s": s})) == 0
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1/2z",
+        "1/(1-z)(1-2z)",
+        "e^2z",
+        "√2z",
+        "az",
+        "z2",
+        "f(z)",
+        "1,5",
+        "1½",
+        "(1+z",
+        "",
+        "z 2",
+        "A",
+    ],
+)
+def test_what_can_be_read_two_ways_is_refused(text):
+    with pytest.raises(ValueError):
+        read(text, {})
 
 
 @pytest.mark.parametrize("name", ["theta_set3", "bdf4", "implicit_euler"])

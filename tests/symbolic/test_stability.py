@@ -30,20 +30,12 @@ def failures(report):
 
 
 @pytest.mark.parametrize(
-    ("name", "verdict"),
-    [
-        ("sk_rock", "checked"),
-        ("sk_rock_variant", "checked"),
-        ("implicit_euler", "proved"),
-        ("explicit_euler", "proved"),
-        ("exponential_euler", "proved"),
-    ],
+    "name", ["sk_rock", "sk_rock_variant", "implicit_euler", "explicit_euler", "exponential_euler"]
 )
-def test_the_catalogue_holds_and_families_are_only_checked(name, verdict):
+def test_the_catalogue_is_proved(name):
     report = bs.verify(import_module(f"bspdefd.schemes.{name}").scheme)
-    assert (report.ok, report.order) == (True, 1)
-    assert {c.verdict for c in report.conditions} == {verdict}
-    assert verdict == "proved" or "s = 1 to 12" in report["26"].witness
+    assert (report.ok, report.order, report.holds_if) == (True, 1, sp.true)
+    assert {report[number].verdict for number in ("24", "25", "26", "27", "30")} == {"proved"}
 
 
 def test_sk_rock_lengths():
@@ -176,8 +168,12 @@ def test_what_cannot_be_decided_is_never_guessed(A):
 
 
 def test_bad_declarations():
-    with pytest.raises(bs.SchemeError, match="B has the stray symbol eta"):
-        bs.StabilityScheme(1 + z, 1 + sp.Symbol("eta") * z)
+    with pytest.raises(bs.SchemeError, match="A has the stray symbol x"):
+        bs.StabilityScheme(1 + sp.Symbol("x"), 1)
+    with pytest.raises(bs.SchemeError, match="L has the stray symbol z"):
+        bs.StabilityScheme(1 + z, 1, z)
+    with pytest.raises(bs.SchemeError, match="two symbols called a"):
+        bs.StabilityScheme(1 + sp.Symbol("a") * z, sp.Symbol("a", real=True))
     with pytest.raises(bs.SchemeError, match="L must be positive"):
         bs.StabilityScheme(1 + z, 1, -1)
     with pytest.raises(bs.SchemeError, match="limit"):

@@ -12,11 +12,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import TypeVar
 
 _Answer = TypeVar("_Answer")
 _accounts: ContextVar[tuple[list[float], ...]] = ContextVar("accounts", default=())
 _clocked: ContextVar[bool] = ContextVar("clocked", default=False)
+# FLINT has one working precision for all threads.
+_one_question = threading.Lock()
 
 
 class Undecided(Exception):
@@ -63,8 +66,16 @@ def within(seconds: float, question: Callable[[], _Answer]) -> _Answer:
     """Return the answer, or raise `OutOfTime` after so many ``seconds`` on the processor."""
     if _clocked.get():
         return question()
+    with _one_question:
+        return _timed(seconds, question)
+
+
+def _timed(seconds: float, question: Callable[[], _Answer]) -> _Answer:
     thread, done, lock = threading.get_ident(), threading.Event(), threading.Lock()
-    deadline = time.process_time() + seconds
+    now: Callable[[], float] = time.process_time
+    if hasattr(time, "pthread_getcpuclockid"):
+        now = partial(time.clock_gettime, time.pthread_getcpuclockid(thread))
+    deadline = now() + seconds
 
     def send(exception: type | None) -> None:
         # Unlike a signal, this reaches any thread and takes no handler from the user.
@@ -74,7 +85,7 @@ def within(seconds: float, question: Callable[[], _Answer]) -> _Answer:
     def watch() -> None:
         while not done.wait(0.5):
             with lock:
-                if time.process_time() > deadline and not done.is_set():
+                if not done.is_set() and now() > deadline:
                     send(_Stop)
 
     token = _clocked.set(True)
@@ -85,7 +96,7 @@ def within(seconds: float, question: Callable[[], _Answer]) -> _Answer:
         finally:
             with lock:
                 done.set()
-                if time.process_time() > deadline:
+                if now() > deadline:
                     send(None)
     except _Stop:
         raise OutOfTime(f"the algebra was stopped after {seconds:g} s") from None

@@ -26,7 +26,7 @@ class ExponentialSum:
 
     def __init__(self, expression: sp.Expr) -> None:
         terms: dict[tuple[sp.Expr, int], sp.Expr] = defaultdict(lambda: sp.S.Zero)
-        for term in sp.Add.make_args(sp.expand(expression)):
+        for term in filter(None, sp.Add.make_args(sp.expand(expression))):
             coefficient, rest = term.as_independent(z, as_Add=False)
             rate, power = sp.S.Zero, 0
             for factor in sp.Mul.make_args(rest):

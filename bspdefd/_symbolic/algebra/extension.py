@@ -8,7 +8,7 @@ from flint import acb, acb_poly, arb, ctx
 
 from bspdefd._symbolic.algebra.budget import Undecided, product_cost, spend
 from bspdefd._symbolic.algebra.fields import Element, precisions
-from bspdefd._symbolic.algebra.quotient import coefficients
+from bspdefd._symbolic.algebra.quotient import Multivariate, coefficients, horner
 
 
 class FieldPolynomial:
@@ -54,6 +54,8 @@ class FieldPolynomial:
         return FieldPolynomial(quotient), FieldPolynomial(rest)
 
     def __floordiv__(self, other: FieldPolynomial) -> FieldPolynomial:
+        if not (exact := self.value / other.value).bottom.degrees()[0] and other.elements:
+            return FieldPolynomial(exact)
         return divmod(self, other)[0]
 
     def _monic(self) -> FieldPolynomial:
@@ -69,6 +71,21 @@ class FieldPolynomial:
         while second.value:
             first, second = second, divmod(first, second)[1]._monic()
         return first._monic()
+
+    def _from(self, weights: list[Multivariate], x: Multivariate) -> FieldPolynomial:
+        return FieldPolynomial(Element(self.field, horner(weights, x), self.value.bottom))
+
+    def right_shift(self, power: int) -> FieldPolynomial:
+        """Return the quotient by this power of x."""
+        return self._from(coefficients(self.value.top, 0)[power:], self.field.variables[0])
+
+    def reflected(self) -> FieldPolynomial:
+        """Return p(-x)."""
+        return self._from(coefficients(self.value.top, 0), -self.field.variables[0])
+
+    def in_square(self) -> FieldPolynomial:
+        """Return q such that this even polynomial is q(x^2)."""
+        return self._from(coefficients(self.value.top, 0)[::2], self.field.variables[0])
 
     def _derivative(self) -> FieldPolynomial:
         return FieldPolynomial(Element(self.field, self.value.top.derivative(0), self.value.bottom))
@@ -92,8 +109,7 @@ class FieldPolynomial:
         if self.degree() < 1:
             return []
         if not self.elements[0]:
-            x = FieldPolynomial(Element(self.field, self.field.variables[0]))
-            return [acb(0), *(self // x)._simple_roots()]
+            return [acb(0), *self.right_shift(1)._simple_roots()]
         wanted = arb(2) ** -ctx.prec
         for bits in precisions(2 * ctx.prec):
             spend(self.degree() ** 2 * 200 * product_cost(bits), "finding roots")

@@ -138,7 +138,7 @@ class Element(Quotient):
         self.field = field
         if bottom is not None:
             bottom %= field.modulus
-            if bottom.degrees()[field.place] == bottom.total_degree() > 0:
+            if bottom.degrees()[field.place] == sum(bottom.degrees()) > 0:
                 inverse = univariate(bottom, field.place).xgcd(field.minimal)[1]
                 top, bottom = top * horner(inverse.coeffs(), field.variables[field.place]), None
         super().__init__(top % field.modulus, bottom)

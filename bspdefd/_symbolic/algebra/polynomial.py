@@ -11,6 +11,7 @@ from flint import acb, arb, arb_poly, ctx, fmpq, fmpq_poly
 from bspdefd._symbolic.algebra.budget import product_cost, spend
 from bspdefd._symbolic.algebra.extension import FieldPolynomial
 from bspdefd._symbolic.algebra.fields import Element, Field, field_with, precisions, sign
+from bspdefd._symbolic.algebra.projection import least_positive_root
 from bspdefd._symbolic.algebra.quotient import height, horner, to_rational
 from bspdefd._symbolic.evaluation import ball
 
@@ -28,7 +29,7 @@ class Polynomial:
     It is held as an ``fmpq_poly`` if it is rational, and else as a `FieldPolynomial`.
     """
 
-    def __init__(self, raw: Any, scale: sp.Rational = sp.S.One) -> None:
+    def __init__(self, raw: Any, scale: sp.Expr = sp.S.One) -> None:
         self._raw, self._scale = raw, scale
 
     @classmethod
@@ -109,9 +110,23 @@ class Polynomial:
         raw = self._raw if self._rational else self._raw.elements
         return next((k for k in range(self.degree + 1) if raw[k]), None)
 
+    def reflected(self) -> Polynomial:
+        """Return p(-z)."""
+        if self._rational:
+            return self._with(self._raw(fmpq_poly([0, -1])))
+        return self._with(self._raw.reflected())
+
+    def in_square(self) -> Polynomial:
+        """Return q such that this even polynomial is q(z^2)."""
+        if self._rational:
+            return Polynomial(fmpq_poly(self._raw.coeffs()[::2]), self._scale**2)
+        return Polynomial(self._raw.in_square(), self._scale**2)
+
     def without_origin(self) -> Polynomial:
-        """Return this divided by its lowest power of z."""
-        return self // self.like([0, 1]) ** self.order_at_zero if self.order_at_zero else self
+        """Return this divided by its lowest power of z, up to a positive factor."""
+        if not (order := self.order_at_zero):
+            return self
+        return self._with(self._raw.right_shift(order))
 
     def at_infinity(self) -> tuple[sp.Expr, int, sp.Expr]:
         """Return (a, n, c) such that this is about c z^n exp(a z) as z -> -oo."""
@@ -148,10 +163,9 @@ class Polynomial:
         without_origin = self.without_origin()
         for bits in precisions():
             with ctx.workprec(bits):
-                real = [root.real for root, _ in without_origin.roots() if root.imag == 0]
-                if any(root.contains(0) for root in real):
+                nearest = without_origin._nearest_negative_root(length)
+                if nearest is not None and nearest.contains(0):
                     continue
-                nearest = max((root for root in real if root < 0), key=arb.mid, default=None)
                 if nearest is None or length == sp.oo or nearest > -ball(length):
                     return nearest
                 if nearest < -ball(length):
@@ -159,6 +173,15 @@ class Polynomial:
                 if self._vanishes_at(-length):
                     return -ball(length)
         raise AssertionError("precisions() does not end")
+
+    def _nearest_negative_root(self, length: sp.Expr) -> arb | None:
+        if self._rational:
+            scale = ball(self._scale)
+            reach = None if length == sp.oo else ball(length) * scale
+            root = least_positive_root(self.reflected()._raw, reach)
+            return None if root is None else -root / scale
+        real = [root.real for root, _ in self.roots() if root.imag == 0 and not root.real > 0]
+        return max(real, key=arb.upper, default=None)
 
     def _keeps_its_sign(self, length: arb) -> bool:
         """Try to prove that there is no zero in [-length, 0), far faster than by finding roots.

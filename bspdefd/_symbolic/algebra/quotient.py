@@ -158,7 +158,7 @@ class Quotient:
         """Return whether one of these variables occurs."""
         return any(part.degrees()[k] > 0 for part in (self.top, self.bottom) for k in places)
 
-    def put(self, place: int, value: Any) -> Quotient:
+    def put(self, place: int, value: Any) -> Any:
         """Return the function with ``value`` for the variable at ``place``."""
         if not self.has(place):
             return self

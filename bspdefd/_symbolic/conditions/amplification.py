@@ -7,6 +7,9 @@ largest for the mode that is constant in w.
 
 from __future__ import annotations
 
+import itertools
+from typing import Any
+
 import sympy as sp
 
 from bspdefd._symbolic.exact import positive, simplified
@@ -15,6 +18,9 @@ from bspdefd._symbolic.step import Equation, Step, dt
 
 mu = sp.Dummy("mu", nonnegative=True)
 """The step times the eigenvalue."""
+
+Bound = tuple[sp.Expr, Any]
+"""A bound on mu, and the condition on the parameters under which it applies."""
 
 
 def level_weights(equation: Equation) -> list[sp.Expr]:
@@ -40,9 +46,10 @@ def factor_at_rest(equation: Equation) -> sp.Expr:
     return simplified(-later / now)
 
 
-def step_limits(step: Step) -> tuple[sp.Expr, list[Condition]]:
-    """Return the largest stable dt λ, and the conditions that state it for each unknown."""
-    limits, conditions = [], []
+def step_limits(step: Step) -> tuple[list[Bound], list[Condition]]:
+    """Return the bounds on dt λ, and the conditions that state them for each unknown."""
+    limits: list[Bound] = []
+    conditions = []
     for equation in reversed(step):
         name = f"step limit of {equation.unknown}"
         margins = _margins(equation)
@@ -56,12 +63,26 @@ def step_limits(step: Step) -> tuple[sp.Expr, list[Condition]]:
         statement = f"|amplification| <= 1 for {' and '.join(bounds) or 'all dt λ >= 0'}"
         if at_rest == sp.false:
             statement = "|amplification| <= 1 for small dt λ"
-            limits.append(sp.S.Zero)
+            limits.append((sp.S.Zero, sp.true))
         else:
-            limits += [sp.Piecewise(case, (sp.oo, True)) for case in cases]
+            limits += cases
         witness = f"it is {factor_at_rest(equation)} at dt λ = 0"
         conditions.append(judge(name, statement, at_rest, witness))
-    return sp.Min(sp.oo, *limits), conditions
+    return limits, conditions
+
+
+def least(bounds: list[Bound]) -> sp.Expr:
+    """Return the least of the bounds that apply. sympy's Min would drop some of a Piecewise."""
+    always = [bound for bound, applies in bounds if applies == sp.true]
+    sometimes = [case for case in bounds if case[1] != sp.true]
+    pieces = []
+    for count in range(len(sometimes), -1, -1):
+        for chosen in itertools.combinations(sometimes, count):
+            values = {*always, *(bound for bound, _ in chosen)}
+            is_number = all(value.is_number for value in values)
+            value = sp.Min(*values, evaluate=is_number or len(values) < 2) if values else sp.oo
+            pieces.append((value, sp.And(*(applies for _, applies in chosen))))
+    return sp.Piecewise(*pieces)
 
 
 def a_stability(step: Step) -> Condition:

@@ -8,11 +8,16 @@ from __future__ import annotations
 import math
 
 import sympy as sp
-from flint import acb, acb_poly, arb, ctx
+from flint import acb, acb_poly, arb, ctx, fmpq_poly
 
-from bspdefd._symbolic.algebra.polynomial import Polynomial, precisions
-from bspdefd._symbolic.evaluation import T, U, Undecided, chebyshev, fraction
+from bspdefd._symbolic.algebra.fields import precisions, sign
+from bspdefd._symbolic.algebra.polynomial import Polynomial
+from bspdefd._symbolic.algebra.quotient import to_rational
+from bspdefd._symbolic.evaluation import T, U, Undecided, chebyshev, rounded_down
+from bspdefd._symbolic.exact import unsealed
 from bspdefd._symbolic.report import Condition, Witness, judge
+
+A_STABLE = "no mode grows for Re(dt λ) >= 0"
 
 
 def unstable_root(delta: Polynomial) -> Witness | None:
@@ -51,10 +56,11 @@ def _witness(root: acb, text: str) -> Witness:
 
 def _in_cosine(like: Polynomial, weights: dict[int, sp.Expr], second_kind: bool) -> Polynomial:
     """Return sum_k weights[k] cos(k θ), or sum_k weights[k] sin(k θ)/sin θ, in x = cos θ."""
-    x = sp.Dummy("x")
-    kind = U if second_kind else T
-    total = sum(w * chebyshev(kind, k - second_kind, x, sp.expand) for k, w in weights.items())
-    return like.like(sp.Poly(sp.expand(total), x).all_coeffs()[::-1])
+    kind, total = U if second_kind else T, like.like([0])
+    for k, weight in weights.items():
+        basis = chebyshev(kind, k - second_kind, fmpq_poly([0, 1]))
+        total += like.like([weight]) * like.like(list(map(to_rational, basis.coeffs())))
+    return total
 
 
 def _on_circle(cosines: Polynomial, delta: Polynomial) -> list[acb]:
@@ -83,17 +89,12 @@ def _step_limit(delta: Polynomial) -> sp.Expr:
     crossings = [-value(point).real for point in _on_circle(sines, delta)]
     if any(mu.contains(0) for mu in crossings):
         raise Undecided("the boundary locus passes too near 0")
-    bounds = [_rounded_down(mu) for mu in crossings if mu > 0]
+    bounds = [rounded_down(mu, 8) for mu in crossings if mu > 0]
     opposite = -sum(c * (-1) ** k for k, c in enumerate(d))
-    limit = sp.Min(sp.oo, *bounds, *[opposite] * bool(opposite > 0))
+    limit = sp.Min(sp.oo, *bounds, *[unsealed(opposite)] * (sign(opposite) > 0))
     # No root crosses the circle below the limit, so one value stands for the whole range.
     inside = sp.S.One if limit == sp.oo else sp.Rational(str(float(limit) / 2))
     return sp.S.Zero if unstable_root(delta + delta.like([inside])) else limit
-
-
-def _rounded_down(value: arb) -> sp.Rational:
-    unit = sp.Integer(10) ** (math.floor(math.log10(float(value))) - 7)
-    return sp.floor(fraction(value.lower()) / unit) * unit
 
 
 def _largest_argument(delta: Polynomial) -> arb:
@@ -136,6 +137,6 @@ def stability(delta: Polynomial) -> tuple[sp.Expr, float, list[Condition]]:
         judge("step limit", f"no mode grows for {covers}", limit != 0,
               "a root on the circle moves inside"),
         Condition("sector angle", sector, "proved", f"{angle:.2f} degrees", required=False),
-        judge("A-stability", "no mode grows for Re(dt λ) >= 0", a_stable,
+        judge("A-stability", A_STABLE, a_stable,
               f"the sector angle is {angle:.2f} degrees", required=False),
     ]  # fmt: skip

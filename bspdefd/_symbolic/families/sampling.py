@@ -1,8 +1,8 @@
 """Whether the bounds of Assumption 3.3 hold uniformly as the stage count grows.
 
-No finite computation proves that. The three quantities that must stay bounded are sampled in ball
+For a family that cannot be proved, the three quantities that must stay bounded are sampled in ball
 arithmetic, for stage counts up to 2^48 where the declaration can be evaluated there. Each sample
-is a rigorous lower bound.
+is a rigorous lower bound, but their trend proves nothing.
 """
 
 from __future__ import annotations
@@ -20,8 +20,7 @@ from bspdefd._symbolic.report import Condition, Witness
 
 _PRECISION = 512
 _SETTLED = 1e-2
-# A quantity that is still growing at this size is taken as unbounded.
-_UNBOUNDED = 1e6
+_NONE = (arb(0), arb(0))
 
 
 @dataclass(frozen=True)
@@ -44,11 +43,11 @@ def _points(length: arb | None) -> list[arb]:
     return [*sorted((point.mid() for point in points), key=arb.mid), end.lower()]
 
 
-def _largest(function: Callable[[arb], arb], points: list[arb]) -> tuple[arb, arb]:
-    """Return the largest value and its point, after climbing the first and the highest peaks."""
-    values = [_accurate(function(point)).mid() for point in points]
+def _peaks(function: Callable[[arb], arb], points: list[arb]) -> list[tuple[arb, arb]]:
+    """Return values with their points, after climbing the first and the highest peaks."""
+    found = [(_accurate(function(point)), point) for point in points]
+    values = [value.mid() for value, _ in found]
     peaks = [k for k in range(1, len(points) - 1) if values[k - 1] < values[k] >= values[k + 1]]
-    found = list(zip(values, points, strict=True))
     golden = (3 - arb(5).sqrt()) / 2
     for k in {*peaks[:2], *sorted(peaks, key=values.__getitem__)[-1:]}:
         left, best, right, value = points[k - 1], points[k], points[k + 1], values[k]
@@ -60,9 +59,8 @@ def _largest(function: Callable[[arb], arb], points: list[arb]) -> tuple[arb, ar
                 best, value = trial, at_trial
             else:
                 left, right = (trial, right) if trial < best else (left, trial)
-        found.append((value, best))
-    point = max(found, key=lambda pair: pair[0])[1]
-    return _accurate(function(point)), point
+        found.append((_accurate(function(best)), best))
+    return found
 
 
 def _accurate(value: Any) -> Any:
@@ -80,45 +78,83 @@ def _taylor_growth(function: BallFunction) -> float:
     return max(float(size) ** (1 / k) for k, size in sizes.items())
 
 
-def measure(A: sp.Expr, B: sp.Expr, length: sp.Expr, stages: int) -> list[Sample]:
-    """Return the quantities of (25), (26) and (27): (1 + |z|) B^2, 1/(1 - |A|), Taylor growth."""
-    with ctx.workprec(_PRECISION + 3 * min(stages, 256)):
-        a, b = BallFunction(A, stages), BallFunction(B, stages)
-        points = _points(None if length == sp.oo else BallFunction(length, stages)(None))
-        bound, at_bound = _largest(lambda d: (1 + d) * b(-d) ** 2, points)
+def measure(
+    A: sp.Expr, B: sp.Expr, length: sp.Expr, stages: int, estimate: bool
+) -> list[list[Sample]]:
+    """Return the quantities of (25), (26) and (27): (1 + |z|) B^2, 1/(1 - |A|), Taylor growth.
+
+    They are given for all of [-L, 0], for |z| >= sqrt(L) and for |z| >= L/2, since what grows
+    further out may long be hidden by what is large near 0.
+    """
+    extra = 3 * stages if stages <= 1100 else 768
+    with ctx.workprec(3 * _PRECISION + extra):
+        growth = Sample(
+            max(_taylor_growth(BallFunction(f, stages, estimate)) for f in (A, B)), 0.0, stages
+        )
+    with ctx.workprec(_PRECISION + extra):
+        a, b = BallFunction(A, stages, estimate), BallFunction(B, stages, estimate)
+        end = None if length == sp.oo else BallFunction(length, stages, estimate)(None)
+        if end is not None and not end > 0:
+            raise Undecided(f"L is not found to be positive at s = {_count(stages)}")
+        points = _points(end)
+        bounds = _peaks(lambda d: (1 + d) * b(-d) ** 2, points)
         # (26) is for each fixed δ, so it says nothing about an interval that shrinks to 0.
-        away = [point for point in points if point > 2.0**-20]
-        height, at_height = _largest(lambda d: abs(a(-d)), away) if away else (arb(0), arb(0))
-        margin = math.inf if height >= 1 else float(1 / (1 - height.lower()))
-    with ctx.workprec(3 * _PRECISION):
-        growth = max(_taylor_growth(BallFunction(f, stages)) for f in (A, B))
-    return [
-        Sample(float(bound.lower()), -float(at_bound), stages),
-        Sample(margin, -float(at_height), stages),
-        Sample(growth, 0.0, stages),
-    ]
-
-
-def judge_trend(condition: Condition, quantity: str, samples: list[Sample]) -> Condition:
-    """Return ``condition``, which holds for single stage counts, given its quantity as s grows."""
-    for sample in samples:
-        if sample.value == math.inf:
-            witness = Witness.at(
-                f"{quantity} is not finite and positive", sample.point, sample.stages
+        heights = _peaks(lambda d: abs(a(-d)), [point for point in points if point > 2.0**-20])
+        found = []
+        for start in (0, min(points[-1].sqrt(), points[-1] / 2), points[-1] / 2):
+            (bound, at_bound), (height, at_height) = (
+                max((p for p in pairs if p[1] >= start), key=lambda p: p[0].mid(), default=_NONE)
+                for pairs in (bounds, heights)
             )
+            margin = math.inf if height >= 1 else min(float(1 / (1 - height.lower())), 1e300)
+            smoothing = Sample(float(bound.lower()), -float(at_bound), stages)
+            found.append([smoothing, Sample(margin, -float(at_height), stages), growth])
+    return found
+
+
+def correlation(A: sp.Expr, B: sp.Expr, length: sp.Expr, stages: int) -> float:
+    """Return an estimate of the largest ρ <= 1 with A^2 - 2 ρ^2 z B^2 <= 1."""
+    with ctx.workprec(_PRECISION + 768):
+        a, b, end = (
+            BallFunction(part, stages, True) for part in (A, B, length if length != sp.oo else 0)
+        )
+        points = _points(None if length == sp.oo else end(None))
+        peaks = _peaks(lambda d: 2 * d * b(-d) ** 2 / (1 - a(-d) ** 2), points)
+        if any(value < 0 for value, _ in peaks):
+            return 0.0
+        return max(1.0, *(float(value) for value, _ in peaks)) ** -0.5
+
+
+def _settles(samples: list[Sample]) -> bool:
+    first, middle, last = (sample.value for sample in samples)
+    if middle > first:
+        return last - middle <= max(1e-6 * middle, 0.7 * (middle - first))
+    return last - middle <= _SETTLED * middle
+
+
+def _multiplies(samples: list[Sample]) -> bool:
+    first, middle, last = (sample.value for sample in samples)
+    return last > 2 * middle or last > 1.4 * middle > 1.4**2 * first
+
+
+def judge_trend(
+    condition: Condition, quantity: str, whole: list[Sample], *outer: list[Sample]
+) -> Condition:
+    """Return ``condition``, which holds for single stage counts, given its quantity as s grows."""
+    for sample in whole:
+        if sample.value == math.inf and "|A|" in quantity:
+            witness = Witness.at("|A| >= 1", sample.point, sample.stages)
             return replace(condition, verdict="refuted", witness=witness)
-    first, middle, last = (sample.value for sample in samples[-3:])
-    if last - middle <= max(_SETTLED * middle, 0.7 * (middle - first)):
-        trend = f"{quantity} settles at {last:.3g} by s = {_count(samples[-1].stages)}"
+    is_bounded = whole[-1].value < math.inf and _settles(whole)
+    growing = next(filter(_multiplies, outer), None) if is_bounded else whole
+    if growing is None:
+        trend = f"{quantity} settles at {whole[-1].value:.3g} by s = {_count(whole[-1].stages)}"
         return replace(condition, witness=f"{condition.witness}; {trend}")
-    values = ", ".join(
-        f"{sample.value:.3g} at s = {_count(sample.stages)}" for sample in samples[-3:]
-    )
-    witness = Witness(f"not uniform in s: {quantity} grows, to {values}")
-    witness.z, witness.s = samples[-1].point, samples[-1].stages
-    return replace(
-        condition, verdict="refuted" if last > _UNBOUNDED else "undecided", witness=witness
-    )
+    values = ", ".join(f"{sample.value:.3g} at s = {_count(sample.stages)}" for sample in growing)
+    place = "" if growing is whole else " away from 0"
+    witness = Witness(f"it seems not uniform in s: {quantity} grows{place}, to {values}")
+    witness.z, witness.s = growing[-1].point, growing[-1].stages
+    return replace(condition, verdict="undecided", witness=witness)
 
 
 def _count(stages: int) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from flint import arb, ctx
 from bspdefd._errors import SchemeError
 from bspdefd._figures import finished, new_figure
 from bspdefd._symbolic.conditions.amplification import level_weights, mu
-from bspdefd._symbolic.evaluation import BallFunction, Undecided, at_stage
+from bspdefd._symbolic.evaluation import BallFunction, Jacobi, Orthogonal, Undecided, at_stage
 from bspdefd._symbolic.report import Witness
 from bspdefd.symbols import z
 
@@ -29,9 +30,66 @@ def _values(function: sp.Expr, stages: int, points: np.ndarray) -> np.ndarray:
         return np.array([complex(exact.subs(z, point)).real for point in points])
 
 
+def _without_parameters(report: Any) -> Any:
+    if report.scheme._free_symbols():
+        raise SchemeError("a scheme with free symbols cannot be drawn: give them values")
+    return report.scheme
+
+
+def _modulus(A: sp.Expr, stages: int) -> Callable[[np.ndarray], np.ndarray]:
+    """Return |A| on complex arrays. Floats will do, as orthogonal polynomials are not expanded."""
+
+    def value(node: sp.Expr, points: np.ndarray) -> Any:
+        if z not in node.free_symbols:
+            return complex(node.n(17))
+        if isinstance(node, Jacobi):
+            n, a, b = map(float, node.args[:3])
+            return _jacobi(n, a, b, value(node.args[3], points))
+        if isinstance(node, Orthogonal):
+            return node.at(value(node.args[1], points))
+        if node == z:
+            return points
+        parts = sp.symbols(f"x:{len(node.args)}")
+        return sp.lambdify(parts, node.func(*parts))(*(value(x, points) for x in node.args))
+
+    return lambda points: np.abs(value(at_stage(A, stages), points) + 0 * points)
+
+
+def _jacobi(n: float, a: float, b: float, x: np.ndarray) -> np.ndarray:
+    earlier, latest = 1 + 0 * x, a + 1 + (a + b + 2) * (x - 1) / 2
+    for k in range(2, int(n) + 1):
+        c = 2 * k + a + b
+        rise = (c - 1) * (c * (c - 2) * x + a * a - b * b) * latest
+        fall = 2 * (k + a - 1) * (k + b - 1) * c * earlier
+        earlier, latest = latest, (rise - fall) / (2 * k * (k + a + b) * (c - 2))
+    return latest if n else earlier
+
+
+def _draw_region(axes: Any, modulus: Callable[[Any], Any], reach: float, name: str) -> None:
+    """Shade where ``modulus`` is at most 1, at least as far as -``reach``."""
+    left = max(reach, 6.0) if reach else 10.0
+    right, top = (max(2.0, left / 20), max(4.0, 1.2 * math.sqrt(left))) if reach else (left, left)
+    with np.errstate(all="ignore"):
+        for _ in range(3):
+            x, y = np.linspace(-left, right, 700), np.linspace(-top, top, 300)
+            try:
+                values = np.nan_to_num(modulus(x + 1j * y[:, None]), nan=2.0).clip(0, 2)
+            except (TypeError, NameError):
+                values = np.full((len(y), len(x)), 2.0)  # NumPy lacks one of its functions.
+            if not reach or not values[-1].min() <= 1 < values[-1].max():
+                break
+            top *= 2
+    axes.contourf(x, y, values, levels=[-1, 1], colors=["C0"], alpha=0.4)
+    if values.min() < 1 < values.max():
+        axes.contour(x, y, values, levels=[1], colors=["C0"], linewidths=0.8)
+    axes.axhline(0, color="0.4", linewidth=0.8)
+    axes.axvline(0, color="0.4", linewidth=0.8)
+    axes.set(xlabel=f"Re {name}", ylabel=f"Im {name}", title="Stability region")
+
+
 def stability_functions(report: Any, file: Any, stages: int | None) -> Any:
     """Draw A and B of a `StabilityReport`."""
-    scheme = report.scheme
+    scheme = _without_parameters(report)
     witnesses = [(c.name, c.witness) for c in report.failures if isinstance(c.witness, Witness)]
     if stages is None:
         failing = [w.s for _, w in witnesses if w.s and w.s <= _MOST_STAGES_DRAWN]
@@ -48,7 +106,8 @@ def stability_functions(report: Any, file: Any, stages: int | None) -> Any:
     else:
         points = -reach * np.sin(np.linspace(1e-4, np.pi / 2, 400 + 20 * stages)) ** 2
 
-    figure, axes = new_figure()
+    figure, (axes, plane) = new_figure(2)
+    _draw_region(plane, _modulus(scheme.A, stages), 1.1 * length if length < 1e6 else 0, "z")
     axes.axvspan(-min(length, reach), 0, color="0.93", label=f"[-L, 0], L = {length:.6g}")
     for bound in (-1, 1):
         axes.axhline(bound, color="0.4", linewidth=0.8, linestyle=":")
@@ -75,9 +134,15 @@ def stability_functions(report: Any, file: Any, stages: int | None) -> Any:
 
 def amplification_factors(report: Any, file: Any) -> Any:
     """Draw the factors of a one-step backward scheme against dt λ."""
-    if report.scheme._free_symbols():
-        raise SchemeError("a scheme with free symbols cannot be drawn")
-    figure, axes = new_figure()
+    figure, (axes, plane) = new_figure(2)
+    weights = [sp.lambdify(mu, level_weights(e)) for e in _without_parameters(report)._step()]
+
+    def modulus(points: np.ndarray) -> np.ndarray:
+        pairs = [weight(-points) for weight in weights]
+        return np.max([np.abs((later + 0 * points) / now) for now, later in pairs], axis=0)
+
+    limit = float(report.step_limit)
+    _draw_region(plane, modulus, 1.1 * limit if limit < math.inf else 0, "(-dt λ)")
     points = np.geomspace(1e-2, 1e3, 400)
     for equation in reversed(report.scheme._step()):
         now, later = (
@@ -97,7 +162,7 @@ def amplification_factors(report: Any, file: Any) -> Any:
 
 def boundary_locus(report: Any, file: Any) -> Any:
     """Draw the roots and the boundary locus of a `MultistepReport`."""
-    delta = np.polynomial.Polynomial([float(d) for d in report.scheme.coefficients])
+    delta = np.polynomial.Polynomial([float(d) for d in _without_parameters(report).coefficients])
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 1000))
     figure, (left, right) = new_figure(2)
     left.plot(circle.real, circle.imag, color="0.4", linestyle=":")
