@@ -2,4 +2,4 @@
 
 from benchmarks.suite import run_suite
 
-run_suite("benchmarks.papers", ["theta", "stokes", "stabilised", "yan", "fractional"])
+run_suite("benchmarks.papers", ["theta", "stokes", "stabilised", "yan", "fractional", "catalogue"])
