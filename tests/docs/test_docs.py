@@ -16,6 +16,7 @@ EXAMPLES = {
     "cavity": (2, [4, 5], "Wrote"),
     "hurst_paths": (1, [], ""),
     "allen_cahn": (1, [4], "energy falls"),
+    "design_a_scheme": (1, [48], "ok, order 1"),
     "control_adjoint": (1, [], "optimal cost"),
 }
 
@@ -59,6 +60,10 @@ def test_examples(example, tmp_path):
     if example.stem == "control_adjoint":
         ours, closed_form = map(float, re.findall(r"\d\.\d{6}\b", printed.splitlines()[-1]))
         assert ours == pytest.approx(closed_form, rel=1e-4)
+    elif example.stem == "design_a_scheme":
+        pairs = np.array(re.findall(r"(\S+) sampled, (\S+) exact", printed), dtype=float)
+        assert printed.count(": 216 operator products") == 2 and pairs[2, 1] <= 0.85
+        assert pairs[:2, 0] == pytest.approx(pairs[:2, 1], rel=0.08)
     elif example.stem == "demo":
         ours, published = np.array(re.findall(r"(\S+E-\d+) \((\S+)\)", printed), dtype=float).T
         assert len(ours) == 16 and ours == pytest.approx(published, rel=1e-3)
