@@ -12,7 +12,7 @@ from bspdefd._blocks.limits import Spectrum, Steps, past_the_limit, would_do
 from bspdefd._blocks.region import Complexes, Reals, is_stable, root_growth
 from bspdefd._errors import SchemeError, StabilityWarning
 from bspdefd._numbers import TimeGrid
-from bspdefd._symbolic.amplification import level_weights, mu
+from bspdefd._symbolic.conditions.amplification import level_weights, mu
 from bspdefd._symbolic.report import Report
 
 

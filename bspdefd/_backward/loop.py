@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import astuple
+from functools import partial
 from typing import Any
 
 from bspdefd._backward.discretisation import Discretisation
@@ -132,11 +133,13 @@ class BackwardLoop:
             "divergence_free_z": of.constrain_z,
             "history": self._recorder and self._recorder.describe(),
         }
-        job.identify(
+        self._identify = partial(
+            job.identify,
             settings,
             lambda: identity_of_run(reading.stated, team.rows, time),
             lambda: data_fingerprints(of),
         )
+        self._identify()
         if self._recorder is not None:
             self._recorder.require_possible(self._resolution.initial)
         self._is_built = True
@@ -151,24 +154,30 @@ class BackwardLoop:
         changes = self._reading.changes(self._team.everyone)
         if self._is_built and not changes:
             return
-        if self._sweep is None or not (self._sweep.position or self._refinements):
+        begun = self._sweep is not None and bool(self._sweep.position or self._refinements)
+        resumed = self._job.stored is not None
+        if not begun and (resumed or not (self._is_built and self._reading.can_refresh(changes))):
             self._read()
-        elif self.finished or self._refinements:
+            return
+        if self.finished or self._refinements:
             if changes != [EXACT]:
                 raise too_late(changes, "the problem")
-        else:
-            self._require_same_data()
-            if isinstance(self._reading.stated, StokesStatement):
-                now: Any = Reading(self._options[0]).own
-                with self._team.together():
-                    now.require_viscous([self.t])
-            self._reading.refresh(changes)
-            if self._watch is not None:
-                self._watch.watch.data_changed()
-            if changes != [EXACT]:
-                # A finer sweep would start again from T, with the later data.
-                self._by_hand = True
-                self._job.note_change()
+            return
+        self._require_same_data()
+        if isinstance(self._reading.stated, StokesStatement):
+            now: Any = Reading(self._options[0]).own
+            with self._team.together():
+                now.require_viscous([self.t])
+        if not begun:
+            self._identify()
+            self._sweep = None
+        self._reading.refresh(changes, begun)
+        if self._watch is not None:
+            self._watch.watch.data_changed()
+        if begun and changes != [EXACT]:
+            # A finer sweep would start again from T, with the later data.
+            self._by_hand = True
+            self._job.note_change()
 
     def _planned(self, lattice: Lattice, iterative: bool = True) -> str:
         """Return the plan for ``lattice``; raise if it cannot fit in memory."""

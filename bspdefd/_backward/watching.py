@@ -29,7 +29,7 @@ class BackwardWatch:
 
     def __init__(self, step: Step, limit: float, of: Discretisation, time: TimeGrid) -> None:
         self._of, self._time, problem = of, time, of.problem
-        model = BackwardModel(step)
+        self._model = model = BackwardModel(step)
         term = term_of("driver", problem.driver, [problem.y, *problem.z], problem.t)
         self._with_z = term is not None and not term.unknowns.isdisjoint(problem.z)
         self.watch = Watch(model, of.linear, of.team, time, term, limit, self._with_z)
@@ -138,10 +138,17 @@ class BackwardWatch:
         sizes = {k: unit * ringing.spread(rows, last[0][k]) for k, unit in units.items()}
         # A field that vanishes is measured against the other, or against what it was.
         floor = np.maximum(0.1 * np.maximum(*sizes.values()), ringing.NOTABLE * self._terminal_size)
+        # On a mesh so coarse that every mode decays, this is an error of the steps like any other.
+        diagonals = [
+            m.csr.diagonal(rows.start) if rows.size else [] for m in (stiffness, linear.mass)
+        ]
+        k = 3 * self._time.largest * rows.largest(np.divide(*diagonals)[None])[0]
+        kept = np.abs(self._model.factors(Modes(*np.array([[k], [0], [0]], dtype=complex)))).max()
+        notable = ringing.NOTABLE if kept ** len(self._time.steps) > 0.5 else ringing.GROSS
         for name, amplitude in self._undamped_parts(sweep).items():
             amplitude = units[name] * amplitude
             shares = rows.largest_of_each(amplitude[None])[0] / np.maximum(sizes[name], floor)
-            if shares.max() > ringing.NOTABLE and (
+            if shares.max() > notable and (
                 self._disagree
                 or ringing.is_local(linear, stiffness @ (last[0][name] - last[1][name]))
             ):

@@ -80,9 +80,13 @@ class Reading(Generic[Stated]):
         if mesh.comm.allreduce(values_of(mesh.coordinates) != self._seen[mesh.coordinates]):
             raise self._moved()
 
-    def refresh(self, changes: list[str]) -> None:
-        """Take over these ``changes``, between two steps."""
-        if fixed := [name for name in changes if name in self._fixed or name not in self._leaves]:
+    def can_refresh(self, changes: list[str]) -> bool:
+        """Return whether these ``changes`` need nothing to be built again."""
+        return all(name in self._leaves and name not in self._fixed for name in changes)
+
+    def refresh(self, changes: list[str], begun: bool = True) -> None:
+        """Take over these ``changes``: between two steps, or before the steps have ``begun``."""
+        if fixed := [name for name in changes if not self.can_refresh([name])]:
             raise ProblemError(
                 f"what the steps are built on ({', '.join(fixed)}) changed after they began, "
                 "which cannot take effect: put the earlier value back to go on, or compile the "
@@ -93,7 +97,7 @@ class Reading(Generic[Stated]):
             x for k, leaves in self._leaves.items() if k not in (first, EXACT) for x in leaves
         }
         idle = any(values_of(x) != self._seen[x] for x in self._leaves[first] if x not in in_steps)
-        if idle:
+        if idle and begun:
             warn(
                 f"the {first} changed after the steps began from it, which does not change "
                 "them: compile the problem again to start from the new one",

@@ -190,7 +190,7 @@ class Linearised:
         real, imaginary = np.split(
             self._finite_response(member, 0, np.concatenate([v.real, v.imag]), _FINITE), 2
         )
-        return self._rows.sum(np.einsum("mr,mr->m", v.conj(), real + 1j * imaginary))
+        return np.asarray(self._rows.dot(v.conj(), real + 1j * imaginary), dtype=complex)
 
     def _free(self, v: Block) -> Block:
         v[:, self._linear.fixed] = 0.0

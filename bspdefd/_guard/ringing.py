@@ -14,6 +14,8 @@ from bspdefd._blocks.rows import Rows
 
 NOTABLE = 0.03
 """What is left must be this share of a field to be warned of."""
+GROSS = 0.1
+"""The same, where the scheme does damp even the stiffest mode of the mesh, if slowly."""
 
 
 def zigzag(levels: Sequence[Block]) -> Block:
