@@ -3,5 +3,6 @@
 from benchmarks.suite import run_suite
 
 run_suite(
-    "benchmarks.speed", ["backward", "stokes", "forward", "fractional", "py_pde", "scale", "model"]
+    "benchmarks.speed",
+    ["backward", "stokes", "forward", "fractional", "guard", "py_pde", "scale", "model"],
 )

@@ -76,22 +76,30 @@ def same_answer(ours: Any, theirs: Any) -> str:
     return f"E|u|^2 {np.mean(ours):.3g} against {np.mean(theirs):.3g} ± {error:.1g}"
 
 
+def heat(mesh: Any, noise: Any) -> Any:
+    """Return the problem that the Firedrake loop solves."""
+    return bs.ForwardProblem(
+        fd.FunctionSpace(mesh, "CG", 1),
+        T,
+        drift=lambda t, u: -u - fd.sin(u),
+        noise=noise,
+        initial=_initial(mesh),
+        dirichlet={"on_boundary": 0},
+    )
+
+
+def _initial(mesh: Any) -> Any:
+    return fd.sin(2 * fd.pi * fd.SpatialCoordinate(mesh)[0])
+
+
 def against_firedrake(
     name: str, mesh: Any, noise: Any, samples: int, few: int, target: float
 ) -> bool:
     """Compare implicit Euler, per sample and step."""
-    V, initial = fd.FunctionSpace(mesh, "CG", 1), fd.sin(2 * fd.pi * fd.SpatialCoordinate(mesh)[0])
-    problem = bs.ForwardProblem(
-        V,
-        T,
-        drift=lambda t, u: -u - fd.sin(u),
-        noise=noise,
-        initial=initial,
-        dirichlet={"on_boundary": 0},
-    )
+    problem = heat(mesh, noise)
     options = {"samples": samples, "seed": 1, "observables": {"norm": lambda u: u * u * fd.dx}}
     ours = Rival(lambda: bs.solve(problem, implicit_euler.scheme, STEPS, **options))
-    sample = by_hand(V, initial, isinstance(noise, bs.MaternNoise))
+    sample = by_hand(problem.V, _initial(mesh), isinstance(noise, bs.MaternNoise))
     sample()
     (seconds, norms), cost = ours.between(sample, few), ours.cost()
     note = (

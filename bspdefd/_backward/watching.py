@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from bspdefd._backward.discretisation import Discretisation
@@ -40,6 +41,7 @@ class BackwardWatch:
         # What a resumed run, which has not seen the terminal level, assumes.
         self._disagree, self._terminal_size = False, np.zeros(1)
 
+    @PETSc.Log.EventDecorator("bspdefd.guard")
     def before_step(self, sweep: Sweep) -> Level:
         """Return the level that the step starts from, with the fields that `after_step` needs."""
         if not sweep.position:
@@ -49,6 +51,7 @@ class BackwardWatch:
                 self._look_at_terminal(sweep)
         return sweep.level
 
+    @PETSc.Log.EventDecorator("bspdefd.guard")
     def after_step(self, sweep: Sweep, before: Level) -> None:
         """Look at the step that has been taken from ``before``, if that is due."""
         assert sweep.index is not None
@@ -139,10 +142,11 @@ class BackwardWatch:
         # A field that vanishes is measured against the other, or against what it was.
         floor = np.maximum(0.1 * np.maximum(*sizes.values()), ringing.NOTABLE * self._terminal_size)
         # On a mesh so coarse that every mode decays, this is an error of the steps like any other.
-        diagonals = [
-            m.csr.diagonal(rows.start) if rows.size else [] for m in (stiffness, linear.mass)
+        own = [
+            m.csr.diagonal(rows.start) if rows.size else np.empty(0)
+            for m in (stiffness, linear.mass)
         ]
-        k = 3 * self._time.largest * rows.largest(np.divide(*diagonals)[None])[0]
+        k = 3 * self._time.largest * rows.largest((own[0] / own[1])[None])[0]
         kept = np.abs(self._model.factors(Modes(*np.array([[k], [0], [0]], dtype=complex)))).max()
         notable = ringing.NOTABLE if kept ** len(self._time.steps) > 0.5 else ringing.GROSS
         for name, amplitude in self._undamped_parts(sweep).items():

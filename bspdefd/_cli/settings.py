@@ -42,7 +42,8 @@ def read_setting(function: Callable[..., Any], name: str, text: str) -> Any:
             return _untyped(text)
         kind = type(default)
         if isinstance(default, tuple | list) and default and all(map(_is_real, default)):
-            kind = tuple[numbers.Real, ...] if isinstance(default, tuple) else list[numbers.Real]
+            reals = tuple[numbers.Real, ...] if isinstance(default, tuple) else list[numbers.Real]
+            kind = reals | kind
         if _is_real(default):
             if text.lstrip()[:1] in ("(", "["):
                 return _read(text, Sequence)

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from bspdefd._blocks.linear import LinearPart
 from bspdefd._blocks.native import Block
@@ -73,6 +74,7 @@ class ForwardWatch:
         self._unforced: list[Block] = []
         self._widest = np.zeros(1)
 
+    @PETSc.Log.EventDecorator("bspdefd.guard")
     def after_step(self, n: int, before: Block, after: Block, samples: range) -> None:
         """Look at step ``n`` of ``samples``, if that is due."""
         if not self.watch.is_on:

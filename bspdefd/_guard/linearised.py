@@ -190,7 +190,9 @@ class Linearised:
         real, imaginary = np.split(
             self._finite_response(member, 0, np.concatenate([v.real, v.imag]), _FINITE), 2
         )
-        return np.asarray(self._rows.dot(v.conj(), real + 1j * imaginary), dtype=complex)
+        dot = self._rows.dot
+        along, across = dot(v.real, real) + dot(v.imag, imaginary), dot(v.real, imaginary)
+        return np.asarray(along + 1j * (across - dot(v.imag, real)), dtype=np.complex128)
 
     def _free(self, v: Block) -> Block:
         v[:, self._linear.fixed] = 0.0

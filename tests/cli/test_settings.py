@@ -62,6 +62,8 @@ def problem(
         ("T=[1, 2]", [1, 2]),
         ("width=None", None),
         ("ends=3", (3,)),
+        ("ends=1/2,3", (0.5, 3)),
+        ("ends=(1, 'top')", (1, "top")),
         ("free={1: 2}", {1: 2}),
         ("comm=true", True),
         ("other=word", "word"),
