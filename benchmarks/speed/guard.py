@@ -22,9 +22,7 @@ def share(name: str, problem: Any, scheme: Any, steps: int, **options: Any) -> b
     before = event.getPerfInfo()["time"]
     seconds = sum(timed(lambda: bs.solve(problem, scheme, steps, **options))[0] for _ in range(3))
     part = (event.getPerfInfo()["time"] - before) / seconds
-    say(
-        f"guard, {name:<39} {part:6.1%}  (at most {MOST:.0%}: {'met' if part <= MOST else 'MISSED'})"
-    )
+    say(f"guard, {name:<39} {part:6.1%}  (at most 5%: {'met' if part <= MOST else 'MISSED'})")
     return bool(0 < part <= MOST)
 
 

@@ -21,7 +21,7 @@ from bspdefd._symbolic.step import Step
 
 # Nodes further out than this many standard deviations hardly reach the answer.
 _REACH = 3.0
-_NODES = 5
+_NODES, _MANY_UNKNOWNS = 5, 2000
 _CURE = "BDF2, MultistepScheme((1 - zeta) + (1 - zeta)**2 / 2), which has order 2"
 
 
@@ -37,6 +37,7 @@ class BackwardWatch:
         stiffest = Modes(*np.array([[min(limit, 1e8)], [0], [0]], dtype=complex))
         self._undamped = min(float(np.abs(model.factors(stiffest)).max()), 1.0)
         self._rings = self._undamped ** len(time.steps) > 1e-6
+        self._looks = 0
         self._last: dict[int, dict[str, Block]] = {}
         # What a resumed run, which has not seen the terminal level, assumes.
         self._disagree, self._terminal_size = False, np.zeros(1)
@@ -78,9 +79,16 @@ class BackwardWatch:
         points, states = [], []
         for each in (before, level):
             some = self._near(sweep, each, before.t)
+            if of.rows.total > _MANY_UNKNOWNS and len(some):
+                # A load costs too much here: take the middle node, and the others by turns.
+                others = np.delete(some, len(some) // 2) if len(some) > 1 else some
+                turn = others[self._looks % len(others)]
+                seen = each is before and self._looks
+                some = np.unique([some[len(some) // 2], turn])[: 0 if seen else 2]
             points.append(each.nodes.w[some])
             states.append(np.concatenate([each.fields["y"][some, None], each.fields["z"][some]], 1))
         w, whole = np.concatenate(points), np.nan_to_num(np.concatenate(states))
+        self._looks += 1
         if not len(w):
             return None
         times = np.repeat([before.t, level.t], list(map(len, points)))

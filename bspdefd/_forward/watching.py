@@ -50,7 +50,7 @@ class _Perturbation(_Unforced):
 
 
 class ForwardWatch:
-    """Follows the first, second, fourth, ... block of samples that a member steps.
+    """Follows blocks 1, 4, 16, ... of the samples that a member steps.
 
     ``program`` is the step of a one-step scheme, and ``undamped`` its |A| for the stiffest modes.
     """
@@ -81,7 +81,7 @@ class ForwardWatch:
             return
         if n == 0 or self._followed is None:
             self._blocks += 1
-            if self._blocks.bit_count() == 1:
+            if self._blocks.bit_count() == 1 and self._blocks.bit_length() % 2:
                 self._followed = samples
                 self.watch.restart()
             if (n, self._blocks) == (0, 1):

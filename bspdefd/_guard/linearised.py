@@ -21,6 +21,8 @@ _LARGEST_MODEL = 128
 _CHUNK = 8
 _PIECES, _NOTABLE_MOVE = 15, 0.05
 
+Indices = NDArray[np.intp]
+
 
 @dataclass(frozen=True)
 class Situation:
@@ -34,7 +36,7 @@ class Situation:
     t: float
     dt: float
     states: Block
-    load: Callable[[Block, NDArray[np.intp]], Block] | None
+    load: Callable[[Block, Indices], Block] | None
     smooth: Callable[[Block, Block], Block]
     constrained: bool = False
     earlier: int = 0
@@ -63,10 +65,11 @@ class Linearised:
         values = rows.largest_of_each(states[:, 0]).max(axis=0, initial=0.0)
         values = np.where(values > 1e-9 * sizes, values, sizes)
         self._units = rows.in_each_row(np.where(values > 0, values, sizes.max() or 1.0))
+        self._loads: dict[int, Block] = {}
         self._random = np.random.default_rng(rows.start)
 
-    def _response(self, members: NDArray[np.intp], field: int, v: Block, size: float) -> Block:
-        """Return j v or c v, as loads, each for one of the ``members``. NaN stays."""
+    def _response(self, members: Indices, fields: Indices, v: Block, size: float) -> Block:
+        """Return j v or c v, as loads, each in one of the ``members`` and ``fields``. NaN stays."""
         at = self._at
         if at.load is None:
             return np.zeros_like(v)
@@ -75,8 +78,10 @@ class Linearised:
         distinct, position = np.unique(members, return_inverse=True)
         everyone = np.concatenate([members, distinct])
         states = at.states[everyone]
-        states[: len(v), field] += steps * v / (math.sqrt(at.dt) if field else 1.0)
+        scales = np.where(fields, 1 / math.sqrt(at.dt), 1.0)[:, None]
+        states[np.arange(len(v)), fields] += (steps * scales) * v
         loads = at.load(states, everyone)
+        self._loads.update(zip(distinct.tolist(), loads[len(v) :], strict=True))
         change = (loads[: len(v)] - loads[len(v) + position]) * (at.dt / steps)
         change[:, self._linear.fixed] = 0.0
         return change
@@ -87,33 +92,28 @@ class Linearised:
         for first in range(0, len(v), 3 * _CHUNK - 1):
             some = v[first : first + 3 * _CHUNK - 1]
             for trial in (size, size / 100, size / 1e4) if size > _SMALL else (size,):
-                change = self._response(np.full(len(some), member), field, some, trial)
+                change = self._response(
+                    np.full(len(some), member), np.full(len(some), field), some, trial
+                )
                 if np.isfinite(self._rows.largest(change)).all():
                     break
             parts.append(np.nan_to_num(change, nan=0.0, posinf=0.0, neginf=0.0))
         return np.concatenate(parts)
 
-    def sizes(self, signs: Block) -> Block:
+    def sizes(self, probes: Block) -> Block:
         """Return for each member about the least and the greatest j, and the sizes of j and c.
 
-        They come from a constant perturbation and a rough one, which has these ``signs``.
+        They come from perturbing it by the ``probes``, of which the first is constant.
         """
-        count, fields = self._at.states.shape[:2]
-        members, probes = np.repeat(np.arange(count), 2), np.tile([signs**2, signs], (count, 1))
-        probes *= self._units
-        found = np.zeros((count, 4))
-        for field in range(fields):
-            change = self._response(members, field, probes, _SMALL) / (
-                self._linear.masses * self._units
-            )
-            change = np.nan_to_num(change, nan=0.0, posinf=0.0, neginf=0.0)
-            size = self._rows.largest(change).reshape(count, 2).max(axis=1)
-            if field:
-                found[:, 3] = np.hypot(found[:, 3], size)
-            else:
-                ends = [self._rows.largest((sign * change[::2]).clip(0)) for sign in (-1, 1)]
-                found[:, :3] = np.transpose([-ends[0], ends[1], size])
-        return found
+        shape = (*self._at.states.shape[:2], len(probes))
+        members, fields, which = np.indices(shape).reshape(3, -1)
+        change = self._response(members, fields, (probes * self._units)[which], _SMALL)
+        change /= self._linear.masses * self._units
+        change[~np.isfinite(change)] = 0.0
+        sizes = self._rows.largest(change).reshape(shape).max(axis=2)
+        constant = change[(fields == 0) & (which == 0)]
+        least, greatest = (self._rows.largest((sign * constant).clip(0)) for sign in (-1, 1))
+        return np.transpose([-least, greatest, sizes[:, 0], np.linalg.norm(sizes[:, 1:], axis=1)])
 
     def crossed(self, alpha: float, peak: Block) -> Modes | None:
         """Return the stiffest piece of a step that overshot, as one mode; None if it did not.
@@ -125,9 +125,15 @@ class Linearised:
         units = rows.in_each_row(np.where(peak > 0, peak, np.inf))
         if at.load is None or rows.largest(move / units)[0] < _NOTABLE_MOVE:
             return None
-        along = at.states[[0]] + np.linspace(0, 1, _PIECES + 1)[:, None, None] * move
         test = move / units**2
         length = rows.dot(test, self._linear.mass @ move)[0]
+        # `sizes` has evaluated the ends, and between those that push alike no oscillation lasts.
+        if (
+            not at.dt * rows.dot(test, (self._loads[at.earlier] - self._loads[0])[None])[0]
+            < -length / 2
+        ):
+            return None
+        along = at.states[[0]] + np.linspace(0, 1, _PIECES + 1)[:, None, None] * move
         pushes = at.dt * rows.dot(test, at.load(along, np.zeros(len(along), np.intp))) / length
         if not (length > 0 and np.isfinite(pushes).all() and pushes.min() < pushes[0] - 1.1):
             return None

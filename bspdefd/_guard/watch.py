@@ -9,12 +9,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from ufl.algorithms import extract_type
+from ufl.classes import BaseFormOperator, CompoundDerivative, Form, Restricted
 
 from bspdefd._blocks.linear import LinearPart
 from bspdefd._blocks.native import Block
 from bspdefd._blocks.team import Team
 from bspdefd._errors import StabilityWarning, warn
-from bspdefd._forms.reductions import terminals
+from bspdefd._forms.reductions import Reduction, terminals
 from bspdefd._forms.terms import split_by
 from bspdefd._guard.linearised import Linearised, Situation
 from bspdefd._guard.models import Model, Modes
@@ -35,6 +37,7 @@ class Term:
     name: str
     unknowns: set[Any]
     is_linear: bool
+    is_pointwise: bool
     varies_in_time: bool
 
 
@@ -44,8 +47,13 @@ def term_of(name: str, value: Any, unknowns: list[Any], t: Any) -> Term | None:
     if not used:
         return None
     parts = [split_by(value, unknown, set(unknowns) - {unknown})[1:] for unknown in used]
-    timed = any(t in terminals(part) for pair in parts for part in pair if part is not None)
-    return Term(name, set(used), all(rest is None for _, rest in parts), timed)
+    present = [part for pair in parts for part in pair if part is not None]
+    timed = any(t in terminals(part) for part in present)
+    spreading = extract_type(value, (CompoundDerivative, Restricted, Reduction, BaseFormOperator))
+    pointwise = not isinstance(value, Form) and all(
+        terminals(x).isdisjoint(used) for x in spreading
+    )
+    return Term(name, set(used), all(rest is None for _, rest in parts), pointwise, timed)
 
 
 @dataclass(frozen=True)
@@ -81,6 +89,7 @@ class Watch:
         self._longest = -(-self._count // looks)
         self._known: list[tuple[Block, _Finding]] = []
         self._told, self._peak = "", np.zeros(1)
+        self._harmless, self._harmful = np.zeros(2), np.full(2, np.inf)
         self.is_on = True
         self.restart()
 
@@ -143,12 +152,16 @@ class Watch:
     def _examine_states(
         self, linearised: Linearised, at: Situation, may_grow: bool, reuse: bool
     ) -> _Finding:
-        sizes = linearised.sizes(self._signs)
-        if not may_grow and max(sizes[:, 2].max(), sizes[:, 3].max() ** 2) <= self._harmless:
+        pointwise = self.term is None or self.term.is_pointwise
+        alike = pointwise and self._linear.rows.width == 1
+        sizes = linearised.sizes(self._probes[: 1 if alike else 2])
+        # The probes can miss a part of the sizes, most of all where derivatives are taken.
+        bounds = sizes[:, 2:].max(axis=0) * (1.1 if pointwise else 2)
+        if not may_grow and self._is_harmless(bounds):
             return _Finding(0.0)
         # While the sizes stay about the same, so does the finding.
         sketch = np.array([sizes[:, 0].min(), *sizes[:, 1:].max(axis=0), *self._of_operator(at)])
-        slack = np.append(np.full(4, self._harmless / 2), np.zeros(len(sketch) - 4))
+        slack = np.append(np.full(4, _ALLOWED / 10 / self._count), np.zeros(len(sketch) - 4))
         for earlier, finding in reversed(self._known[-16:] if reuse else []):
             share = 0.02 if finding.fault else 0.1
             if (np.abs(sketch - earlier) <= share * np.abs(earlier) + slack).all():
@@ -177,34 +190,33 @@ class Watch:
 
     def _of_operator(self, at: Situation) -> list[float]:
         """Return the step, and a few numbers that change when the operator does."""
-        rows, probes = self._linear.rows, np.array([self._signs**2, self._signs])
+        rows, probes = self._linear.rows, self._probes
         change = (at.stiffness(self._linear) @ probes) / self._linear.masses
         change[:, self._linear.fixed] = 0.0
         ends = [rows.largest((sign * change).clip(0)) for sign in (1, -1)]
         return [at.dt, *np.round(at.dt * np.ravel(ends), 6)]
 
     @cached_property
-    def _signs(self) -> Block:
+    def _probes(self) -> Block:
+        """A constant perturbation, and a rough one."""
         rows = self._linear.rows
-        return np.random.default_rng(rows.start).choice([-1.0, 1.0], rows.size)
+        signs = np.random.default_rng(rows.start).choice([-1.0, 1.0], rows.size)
+        return np.array([signs**2, signs])
 
-    @cached_property
-    def _harmless(self) -> float:
-        """A size of j and of c^2 below which no mode of a non-negative operator has a fault."""
-        if self.term is None:
-            return 0.0
+    def _is_harmless(self, bounds: Block) -> bool:
+        """Return whether no mode of a non-negative operator has a fault, for j and c so bounded."""
+        if (bounds <= self._harmless).all() or (bounds >= self._harmful).all():
+            return bool((bounds <= self._harmless).all())
         stiffness = np.append(min(self._limit, 1e6) * np.geomspace(1, 1e-8, 9), 0.0)
-        k, turn = (
-            np.ravel(x) for x in np.meshgrid(stiffness, np.exp(0.25j * np.pi * np.arange(5)))
-        )
-        size = min(0.5, math.sqrt(_ALLOWED / self._count))
-        while size * self._count > _ALLOWED / 10:
-            modes = Modes(k + 0j, size * turn, self._with_z * math.sqrt(size) * turn)
-            if self._model.judge(modes).fault.max() * self._count <= _ALLOWED:
-                break
-            size /= 2
-        # The probes can miss a size by half.
-        return size / 2
+        k, turn = map(np.ravel, np.meshgrid(stiffness, np.exp(0.25j * np.pi * np.arange(5))))
+        # With room to grow, so that this need not be asked again at the next look.
+        for trial in (4 * bounds, 1.1 * bounds):
+            modes = Modes(k + 0j, trial[0] * turn, trial[1] * turn)
+            if trial[0] < 1 and self._model.judge(modes).fault.max() * self._count <= _ALLOWED:
+                self._harmless = trial
+                return True
+        self._harmful = 0.9 * bounds
+        return False
 
     def _message(self, finding: _Finding, at: Situation) -> str:
         modes, name = finding.modes, self.term.name if self.term else "operator"

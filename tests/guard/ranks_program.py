@@ -24,7 +24,11 @@ for ranks in (1, 2):
             euler.scheme,
             {},
         ),
-        (bs.BackwardProblem(V, 0.2, terminal=1, dirichlet={1: 0}), theta_set3.scheme, {}),
+        (
+            bs.BackwardProblem(V, 0.2, terminal=lambda w: w[0], dirichlet={1: 0}),
+            theta_set3.scheme,
+            {},
+        ),
     ]:
         with pytest.warns(bs.StabilityWarning):
             bs.solve(problem, scheme, 10, ensemble=ensemble, **options)
