@@ -46,6 +46,14 @@ _GREEK = [
     "psi",
     "omega",
 ]
+_COMMANDS = {"frac", *_GREEK, *_NAMES, *_ALIASES, *_FUNCTIONS}
+_TWO_READINGS = {
+    r"\\sqrt\s*\[": "write a root that has an index as a power, such as 2^(1/3)",
+    r"(?<![\w^.])[0-9]+\s*\\frac\s*\{\s*[0-9]+\s*\}\s*\{\s*[0-9]+\s*\}": (
+        "a number before a fraction may be a sum or a product: write + or *"
+    ),
+    r"\.[0-9]*\([0-9]+\)": "digits in brackets may repeat, or multiply: write a fraction, or *",
+}
 _HIGHEST_EXPANDED = 256
 _LONGEST_RADICAND = 300
 
@@ -85,6 +93,13 @@ def _plain(text: str) -> str:
 
     text = re.sub(r"\\(?:left|right)\b|\\[,;! ]|\$", " ", text)
     text = re.sub(r"\\(?:cdot|times)\b", "*", text)
+    text = re.sub(r"\\[tdc]frac(?![A-Za-z])", r"\\frac", text)
+    for command in re.findall(r"\\([A-Za-z]+)", text):
+        if command.lower().removeprefix("var") not in _COMMANDS:
+            raise ValueError(f"\\{command} is not a known command")
+    for pattern, reason in _TWO_READINGS.items():
+        if re.search(pattern, text):
+            raise ValueError(reason)
     text = re.sub(r"\\(?=[A-Za-z])", " ", text)
     text = re.sub(f"[{_SUPERSCRIPTS}]+", lambda run: f"^({level(run)})", text)
     text = re.sub(f"(?<=[TUP])[{_SUBSCRIPTS}]+", lambda run: f"_({level(run)})", text)
@@ -172,18 +187,28 @@ class _Reader:
         return self._power()
 
     def _power(self) -> sp.Expr:
-        base = self._atom()
+        name, base = self._tokens[-1], self._atom()
         if self._take("!"):
             base = _applied(sp.factorial, base)
         if not self._take("^", "**"):
             return base
         is_closed = self._tokens[-1] in _BRACKETS
         exponent = self._signed()
+        if self._tokens[-1] == "(" and self._may_be_a_function(name, base):
+            raise ValueError(
+                f"a power of {name} before a bracket may be a value or a product: write "
+                f"{name}(...)^2, or *"
+            )
         if not is_closed and self._is_glued() and self._tokens[-1] not in _BRACKETS:
             raise ValueError(
                 f"{self._tokens[-1]} may be in the exponent before it or not: write brackets or *"
             )
         return _applied(sp.Pow, base, exponent)
+
+    def _may_be_a_function(self, name: str, value: sp.Expr) -> bool:
+        if name in self._known:
+            return value is self._known[name]
+        return value.is_Symbol and name[0].isupper() and name not in _NAMES
 
     def _atom(self) -> sp.Expr:
         token = self._tokens[-1]

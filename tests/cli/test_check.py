@@ -72,6 +72,8 @@ def test_exit_codes_and_output(bspdefd, words, code, text):
         ("-z^2 s", "-s*z**2"),
         (r"\frac{1+\theta z}{1-z}", "(1 + theta*z)/(1 - z)"),
         ("T_s(1+z/s²) + U_{s-1}(z)", "chebyshevt(s, 1 + z/s**2) + chebyshevu(s - 1, z)"),
+        (r"\tfrac{1}{2}z^2(1+z) + 2\dfrac{z}{3}", "z**2*(1 + z)/2 + 2*z/3"),
+        ("A(z/2)^2", "1/(1 - z/2)**2"),
         ("A(z/2) + A", "1/(1 - z/2) + 1/(1 - z)"),
         ("Rational(1, 3)*z**2**2", "z**4/3"),
     ],
@@ -92,6 +94,14 @@ def test_formulas_as_papers_print_them(text, meant):
         "f(z)",
         "1,5",
         "1½",
+        r"2\frac{1}{2}",
+        r"\sqrt[3]{2}",
+        r"\binom{3}{2}",
+        "0.1(6)",
+        "T_s^2(1+z)",
+        "P_3²(1+z)",
+        "C_3^{3/2}(1+z)",
+        "R^2(z/2)",
         "(1+z",
         "",
         "z 2",
@@ -100,7 +110,7 @@ def test_formulas_as_papers_print_them(text, meant):
 )
 def test_what_can_be_read_two_ways_is_refused(text):
     with pytest.raises(ValueError):
-        read(text, {})
+        read(text, {"R": 1 / (1 - z)})
 
 
 @pytest.mark.parametrize("name", ["theta_set3", "bdf4", "implicit_euler"])

@@ -248,3 +248,10 @@ def test_a_solve_keeps_each_members_own_length_and_shares_the_verdict():
     assert scheme._length(7) == pytest.approx(sk_rock._length(7) * (1 + 1 / 980) - 1e-3, abs=1e-6)
     first, second = certify(scheme, False), certify(bs.StabilityScheme(scheme.A, scheme.B), False)
     assert first["26"].verdict == "proved" and first["26"] is second["26"]
+
+
+def test_a_length_that_is_too_long_only_between_the_counts_that_are_checked():
+    A = (1 + z / s) ** s
+    report = bs.verify(bs.StabilityScheme(A, (A - 1) / z, s * (1 + 202 * s / (s**2 + 10000))))
+    witness = report["(26)"].witness
+    assert not report.ok and abs(A.subs({s: witness.s, z: witness.z})) > 1

@@ -20,6 +20,8 @@ from bspdefd.symbols import s
 FIRST_MEMBERS = 12
 _QUANTITIES = ("sup (1 + |z|) B^2", "1/(1 - sup |A|)", "the growth of Taylor coefficients")
 _MOST_SUSPECTS, _LARGEST_EXACT = 12, 200
+# Between the members that are decided and the counts that are sampled, 5% apart.
+_BETWEEN = sorted({round(13 * 1.05**k) for k in range(118)})
 _HUGE = [2**12, 2**24, 2**48]
 
 _Samples = list[list[list[sampling.Sample]]]
@@ -81,6 +83,7 @@ class Check:
     ) -> None:
         self._A, self._B, self._L, self._least, self._member = A, B, L, least, member
         self._suspects, self._stops_short = suspects((A, B, L), least), L is None
+        self._between = [count for count in _BETWEEN if count >= least]
 
     def conditions(self) -> list[Condition]:
         """Return (24) to (27)."""
@@ -90,6 +93,11 @@ class Check:
         if not all(condition.holds for condition in bounded):
             return [consistency, *bounded]
         try:
+            if self._L is not None and (
+                end := sampling.past_the_end(self._A, self._L, self._between)
+            ):
+                bounded[1] = replace(bounded[1], verdict="refuted", witness=end)
+                return [consistency, *bounded]
             found = _judged(bounded, self._samples())
             if all(condition.holds for condition in found):
                 found = self._further_out(found)

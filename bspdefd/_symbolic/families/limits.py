@@ -30,6 +30,9 @@ def _witness(half: Half, span: Span, cell: Cell, text: str, parity: int | None =
     offset = f"{v:.6g}{_power(cell.chart.slope)}"
     place = ("-L" + f" + {offset}" * (v != 0)) if half.is_far else f"-{offset}"
     near = "at" if cell.v.high - cell.v.low <= 1e-20 * v else "near"
+    if cell.v.high > 2 * v > 0:
+        far = f"{float(cell.v.high):.6g}{_power(cell.chart.slope)}"
+        near, place = "somewhere from", f"{place} to {'-L + ' if half.is_far else '-'}{far}"
     which = "" if parity is None else " odd" if parity else " even"
     witness = Witness(f"not uniform in s: {text} as{which} s -> oo, {near} z = {place}")
     witness.s = FAR + (parity or 0)

@@ -15,6 +15,7 @@ from typing import Any
 import sympy as sp
 from flint import acb, arb, ctx
 
+from bspdefd._symbolic.algebra.budget import OutOfWork
 from bspdefd._symbolic.evaluation import BallFunction, Undecided
 from bspdefd._symbolic.report import Condition, Witness
 
@@ -112,6 +113,21 @@ def measure(
     return found
 
 
+def past_the_end(A: sp.Expr, length: sp.Expr, counts: list[int]) -> Witness | None:
+    """Return a member for which |A(-L)| > 1 is certain, as it is if L is a little too long."""
+    for stages in counts if length != sp.oo else ():
+        try:
+            with ctx.workprec(_PRECISION + 3 * min(stages, 256)):
+                end = BallFunction(length, stages)(None)
+                if abs(BallFunction(A, stages)(-end)) > 1:
+                    return Witness.at("|A| > 1", -float(end), stages)
+        except OutOfWork:
+            raise
+        except Undecided:
+            break
+    return None
+
+
 def correlation(A: sp.Expr, B: sp.Expr, length: sp.Expr, stages: int) -> float:
     """Return an estimate of the largest ρ <= 1 with A^2 - 2 ρ^2 z B^2 <= 1."""
     with ctx.workprec(_PRECISION + 768):
@@ -148,7 +164,9 @@ def judge_trend(
     is_bounded = whole[-1].value < math.inf and _settles(whole)
     growing = next(filter(_multiplies, outer), None) if is_bounded else whole
     if growing is None:
-        trend = f"{quantity} settles at {whole[-1].value:.3g} by s = {_count(whole[-1].stages)}"
+        # The samples keep away from z = 0, where B is 1.
+        value = max(whole[-1].value, float("B^2" in quantity))
+        trend = f"{quantity} settles at {value:.3g} by s = {_count(whole[-1].stages)}"
         return replace(condition, witness=f"{condition.witness}; {trend}")
     values = ", ".join(f"{sample.value:.3g} at s = {_count(sample.stages)}" for sample in growing)
     place = "" if growing is whole else " away from 0"
