@@ -64,6 +64,8 @@ class Linearised:
         # Each component of y has its own unit, and z has that over sqrt(dt).
         values = rows.largest_of_each(states[:, 0]).max(axis=0, initial=0.0)
         values = np.where(values > 1e-9 * sizes, values, sizes)
+        if situation.constrained:
+            values = np.full_like(values, values.max())
         self._units = rows.in_each_row(np.where(values > 0, values, sizes.max() or 1.0))
         self._loads: dict[int, Block] = {}
         self._random = np.random.default_rng(rows.start)
@@ -141,7 +143,7 @@ class Linearised:
         return Modes(k + 0j, np.array([_PIECES * np.diff(pushes).min() + 0j]), 0j * k)
 
     def basis(self, member: int) -> Block:
-        """Return an M-orthonormal basis of a Krylov space of the step, about one member."""
+        """Return an M-orthonormal basis, in the units, of a Krylov space of the step."""
         rows, at = self._rows, self._at
         ones = self._free(self._units[None].copy())
         local = self._finite_response(member, 0, ones, _SMALL) / self._linear.masses
@@ -158,7 +160,7 @@ class Linearised:
             v = v * self._units
         scaled = np.concatenate(vectors)
         if rows.width == 1 or at.constrained:
-            return self._orthonormal(scaled * self._units, _LARGEST_MODEL)
+            return self._orthonormal(scaled, _LARGEST_MODEL)
         # One scalar basis for all components keeps a system's structure, whatever its units.
         width = rows.width
         first = np.zeros((len(scaled) * width, rows.size))
@@ -169,14 +171,14 @@ class Linearised:
 
     def modes(self, member: int, basis: Block, alpha: float) -> tuple[Modes, Complexes]:
         """Return the eigenmodes of the equation and of a plain step, with vectors in ``basis``."""
-        at, count = self._at, len(basis)
+        at, count, moves = self._at, len(basis), basis * self._units
 
         def projected(loads: Block) -> Block:
-            return self._rows.sum(basis @ loads.T)
+            return self._rows.sum(basis @ (loads / self._units).T)
 
-        K = at.dt**alpha * projected(at.stiffness(self._linear) @ basis)
+        K = at.dt**alpha * projected(at.stiffness(self._linear) @ moves)
         J, *others = (
-            projected(self._finite_response(member, field, basis, _SMALL))
+            projected(self._finite_response(member, field, moves, _SMALL))
             for field in range(at.states.shape[1])
         )
         identity = np.eye(count)
@@ -189,12 +191,15 @@ class Linearised:
             matrices.append(np.linalg.lstsq(identity + K, identity + J + 1j * C, rcond=None)[0])
         vectors = np.hstack([np.linalg.eig(matrix)[1] for matrix in matrices]).astype(complex)
         k, j, c = (np.einsum("im,im->m", vectors.conj(), matrix @ vectors) for matrix in (K, J, C))
+        # Beside a penalty or a great contrast, a slow growth cannot be told from rounding.
+        k.real[(k.real < 0) & (-k.real < 1e-12 * np.abs(K).max())] = 0.0
         return Modes(k, j, c), vectors.T
 
     def secants(self, member: int, v: Complexes) -> Complexes:
         """Return j for the unit vectors ``v``, from a perturbation along each that is not small."""
+        moves = np.concatenate([v.real, v.imag]) * self._units
         real, imaginary = np.split(
-            self._finite_response(member, 0, np.concatenate([v.real, v.imag]), _FINITE), 2
+            self._finite_response(member, 0, moves, _FINITE) / self._units, 2
         )
         dot = self._rows.dot
         along, across = dot(v.real, real) + dot(v.imag, imaginary), dot(v.real, imaginary)

@@ -168,6 +168,7 @@ def test_the_source_is_what_runs():
     assert shown["step"].__code__.co_consts == loop._program.step.__code__.co_consts
 
 
+@pytest.mark.filterwarnings("ignore:the scheme does not damp")
 def test_new_steps_and_values_compile_nothing(monkeypatch):
     def solve(cells, value, steps):
         V = fd.FunctionSpace(fd.UnitIntervalMesh(cells), "CG", 1)

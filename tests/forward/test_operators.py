@@ -21,6 +21,7 @@ from bspdefd._blocks.limits import Spectrum
 from bspdefd._blocks.linear import LinearPart
 from bspdefd._blocks.rows import Rows
 from bspdefd._blocks.team import Team
+from bspdefd._forms.reading import Reading
 from bspdefd.symbols import z
 
 trapezoid = (1 + z / 2) / (1 - z / 2)
@@ -62,7 +63,8 @@ def named_steps(message):
 @pytest.mark.parametrize("case", [{}, {"ring": False}, {"rate": 3, "ring": False, "degree": 2}])
 def test_the_regions_hold_the_numerical_range_closely(case):
     line = Transport(0.01, **case)
-    linear = LinearPart(line.problem._forms, line.problem._t, Rows(line.V), None)
+    own = Reading(line.problem).own
+    linear = LinearPart(own.forms, own.t, Rows(line.V), None)
     box, polygon = Spectrum(linear, Team(line.V, None)).regions([(1.0, 1.0)], 1.0)
     M, K = line.matrices()
     edge = []
