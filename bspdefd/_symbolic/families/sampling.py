@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import sympy as sp
 from flint import acb, arb, ctx
 
-from bspdefd._symbolic.algebra.budget import OutOfWork
+from bspdefd._symbolic.algebra.budget import allowance
 from bspdefd._symbolic.evaluation import BallFunction, Undecided
 from bspdefd._symbolic.report import Condition, Witness
 
@@ -115,16 +116,13 @@ def measure(
 
 def past_the_end(A: sp.Expr, length: sp.Expr, counts: list[int]) -> Witness | None:
     """Return a member for which |A(-L)| > 1 is certain, as it is if L is a little too long."""
-    for stages in counts if length != sp.oo else ():
-        try:
+    # This is a search on the side, so it ends where it gets costly.
+    with suppress(Undecided), allowance(0.5):
+        for stages in counts if length != sp.oo else ():
             with ctx.workprec(_PRECISION + 3 * min(stages, 256)):
                 end = BallFunction(length, stages)(None)
                 if abs(BallFunction(A, stages)(-end)) > 1:
                     return Witness.at("|A| > 1", -float(end), stages)
-        except OutOfWork:
-            raise
-        except Undecided:
-            break
     return None
 
 
