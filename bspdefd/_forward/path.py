@@ -19,6 +19,7 @@ from bspdefd._numbers import whole_number
 def sample_path(stepper: Stepper, sample: int, increments: Sequence[Any] | None) -> SamplePath:
     """Return the path of ``sample``, or the one whose noise has these ``increments``."""
     rows = stepper.rows
+    stepper.watching.follow_next()
     with stepper.team.together():
         samples = range(whole_number(sample, "sample", 0, MOST_SAMPLES - 1), sample + 1)
         stream = stepper.stream(samples) if increments is None else _supplied(stepper, increments)
@@ -30,6 +31,7 @@ def sample_path(stepper: Stepper, sample: int, increments: Sequence[Any] | None)
             path.u.append(rows.function(state["u"], "u"))
             if stepper.sampler is not None and dW is not None:
                 path.increments.append(stepper.sampler.rows.function(dW, "dW"))
+    stepper.watching.follow_next()
     stepper.warn()
     return path
 

@@ -74,6 +74,10 @@ class ForwardWatch:
         self._unforced: list[Block] = []
         self._widest = np.zeros(1)
 
+    def follow_next(self) -> None:
+        """Follow the next block that is stepped, as if it were the first."""
+        self._followed, self._blocks = None, 0
+
     @PETSc.Log.EventDecorator("bspdefd.guard")
     def after_step(self, n: int, before: Block, after: Block, samples: range) -> None:
         """Look at step ``n`` of ``samples``, if that is due."""

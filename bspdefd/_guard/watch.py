@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -87,7 +88,7 @@ class Watch:
         timed = (term is not None and term.varies_in_time) or linear.varies_in_time
         looks = _MOST_LOOKS if timed or not time.is_even else _FEWEST_LOOKS
         self._longest = -(-self._count // looks)
-        self._known: list[tuple[Block, _Finding]] = []
+        self._known: deque[tuple[Block, _Finding]] = deque(maxlen=16)
         self._told, self._peak = "", np.zeros(1)
         self._harmless, self._harmful = np.zeros(2), np.full(2, np.inf)
         self.is_on = True
@@ -162,7 +163,7 @@ class Watch:
         # While the sizes stay about the same, so does the finding.
         sketch = np.array([sizes[:, 0].min(), *sizes[:, 1:].max(axis=0), *self._of_operator(at)])
         slack = np.append(np.full(4, _ALLOWED / 10 / self._count), np.zeros(len(sketch) - 4))
-        for earlier, finding in reversed(self._known[-16:] if reuse else []):
+        for earlier, finding in reversed(self._known) if reuse else ():
             share = 0.02 if finding.fault else 0.1
             if (np.abs(sketch - earlier) <= share * np.abs(earlier) + slack).all():
                 return finding

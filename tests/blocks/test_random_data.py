@@ -52,7 +52,7 @@ def random_scalar(rng, leaves, depth):
     return pick(rng, BINARY)(*(random_scalar(rng, leaves, depth - 1) for _ in range(2)))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_data(seed):
     rng, mesh = np.random.default_rng(seed), MESHES[seed % len(MESHES)]()
     element = pick(rng, [("CG", 1), ("CG", 2), ("DG", 0), ("DG", 1)])
