@@ -17,12 +17,12 @@ from bspdefd._errors import (
 
 if _TYPE_CHECKING:
     from bspdefd._backward.fields import Fields
-    from bspdefd._backward.grid import XiGrid
-    from bspdefd._backward.history import StoredHistory, open_history
-    from bspdefd._backward.loop import BackwardLoop
+    from bspdefd._backward.grid.lattice import XiGrid
+    from bspdefd._backward.histories.history import StoredHistory, open_history
+    from bspdefd._backward.histories.recording import History
+    from bspdefd._backward.loop.loop import BackwardLoop
+    from bspdefd._backward.loop.solution import BackwardSolution
     from bspdefd._backward.problem import BackwardProblem
-    from bspdefd._backward.recording import History
-    from bspdefd._backward.solution import BackwardSolution
     from bspdefd._backward.stokes import BackwardStokesProblem
     from bspdefd._compiler import compile, solve
     from bspdefd._forms.reductions import integral, maximum, minimum
@@ -46,9 +46,9 @@ __version__ = "0.1.0"
 
 # Imported on first use: verifying needs no Firedrake, and installing Firedrake needs no sympy.
 _HOMES = {
-    "BackwardLoop": "_backward.loop",
+    "BackwardLoop": "_backward.loop.loop",
     "BackwardProblem": "_backward.problem",
-    "BackwardSolution": "_backward.solution",
+    "BackwardSolution": "_backward.loop.solution",
     "BackwardStokesProblem": "_backward.stokes",
     "Checkpoint": "_job.job",
     "Condition": "_symbolic.report",
@@ -57,7 +57,7 @@ _HOMES = {
     "ForwardProblem": "_forward.problem",
     "ForwardResult": "_forward.result",
     "FractionalSheet": "_noise.sheet",
-    "History": "_backward.recording",
+    "History": "_backward.histories.recording",
     "MaternNoise": "_noise.matern",
     "MultistepScheme": "_symbolic.multistep",
     "QWiener": "_noise.series",
@@ -65,17 +65,17 @@ _HOMES = {
     "SamplePath": "_forward.result",
     "StabilityScheme": "_symbolic.stability",
     "Statistics": "_forward.result",
-    "StoredHistory": "_backward.history",
+    "StoredHistory": "_backward.histories.history",
     "Study": "_study.study",
     "ThetaScheme": "_symbolic.theta",
     "WhiteNoise": "_noise.white",
-    "XiGrid": "_backward.grid",
+    "XiGrid": "_backward.grid.lattice",
     "compile": "_compiler",
     "convergence": "_study.convergence",
     "integral": "_forms.reductions",
     "maximum": "_forms.reductions",
     "minimum": "_forms.reductions",
-    "open_history": "_backward.history",
+    "open_history": "_backward.histories.history",
     "solve": "_compiler",
     "verify": "_symbolic.scheme",
 }

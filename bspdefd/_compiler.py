@@ -7,9 +7,9 @@ from typing import Any
 
 from firedrake.petsc import PETSc
 
-from bspdefd._backward.loop import BackwardLoop
+from bspdefd._backward.loop.loop import BackwardLoop
 from bspdefd._backward.problem import BackwardProblem
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError
 from bspdefd._forward.loop import ForwardLoop
 from bspdefd._forward.problem import ForwardProblem

@@ -10,7 +10,7 @@ from firedrake.assemble import get_assembler
 
 import bspdefd as bs
 from benchmarks.speed.timing import Rival, Stopwatch, compare
-from bspdefd._backward.stencil import folded, stencils
+from bspdefd._backward.grid.stencil import folded, stencils
 
 NODES = 0.22 * np.arange(-32, 32)
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from benchmarks.suite import say
-from bspdefd._backward.expectation import LatticeTransition
-from bspdefd._backward.grid import Lattice, XiGrid, choose
-from bspdefd._backward.nodes import Nodes, count
-from bspdefd._blocks.native import LANES
+from bspdefd._backward.grid.expectation import LatticeTransition
+from bspdefd._backward.grid.lattice import Lattice, XiGrid, choose
+from bspdefd._backward.grid.nodes import Nodes, count
+from bspdefd._blocks.kernels.native import LANES
 
 # Assumed: a cluster's network, and a node's step in 2D (P2, 64 x 64) as `make bench` times it.
 LATENCY, BANDWIDTH, NODE_STEP, UNKNOWNS = 2e-6, 5e9, 2.5e-3, 16_641

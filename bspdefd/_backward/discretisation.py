@@ -10,13 +10,13 @@ from ufl.algorithms import expand_derivatives
 
 from bspdefd._backward.problem import BackwardStatement
 from bspdefd._backward.stokes import StokesStatement
-from bspdefd._blocks.constraint import Incompressibility
+from bspdefd._blocks.algebra.constraint import Incompressibility
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.algebra.matrix import LiveMatrix
 from bspdefd._blocks.evaluate import Functional, Interpolant, Load
-from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.matrix import LiveMatrix
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.rows import Rows
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import Rows
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._forms.terms import split_by
 
 

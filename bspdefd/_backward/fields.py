@@ -8,8 +8,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._forms.spaces import scalar_element, space_of
 
 

@@ -17,10 +17,10 @@ from tsfc.ufl_utils import preprocess_expression, simplify_abs
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.classes import BaseFormOperator
 
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.parloop import BlockParloop
-from bspdefd._blocks.printer import Unsupported
-from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.kernels.parloop import BlockParloop
+from bspdefd._blocks.kernels.printer import Unsupported
+from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._errors import PerformanceWarning, ProblemError
 from bspdefd._forms.reductions import Reduction, shallow_reductions, substitute, terminals
 from bspdefd._forms.symbols import Placeholder

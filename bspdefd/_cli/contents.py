@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bspdefd._backward.recording import is_history, run_of, trials_of
+from bspdefd._backward.histories.recording import is_history, run_of, trials_of
 from bspdefd._errors import StorageError
 from bspdefd._storage import hdf5
 from bspdefd._storage.archive import ArchiveReader, is_checkpoint

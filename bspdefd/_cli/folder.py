@@ -10,7 +10,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from bspdefd._backward.recording import is_history
+from bspdefd._backward.histories.recording import is_history
 from bspdefd._cli.contents import CHECKPOINT, FIELDS, HISTORY, RECORD, Contents, digest, kind_of
 from bspdefd._cli.loading import UserError
 from bspdefd._errors import ProblemError, SchemeError, SolveError, StorageError

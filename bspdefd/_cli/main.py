@@ -52,7 +52,7 @@ def _start_firedrake(petsc_options: list[str]) -> None:
         os.environ.setdefault(name, "1")
     sys.argv[1:] = petsc_options
     import_module("bspdefd").compile  # noqa: B018 (imports Firedrake, or says how to get it)
-    import_module("bspdefd._blocks.native").separate_cache()
+    import_module("bspdefd._blocks.kernels.native").separate_cache()
 
 
 def main() -> NoReturn:

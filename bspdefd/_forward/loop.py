@@ -11,8 +11,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError, StatementWarning, warn
 from bspdefd._forms.reading import EXACT, too_late
 from bspdefd._forward.observables import Observable

@@ -19,8 +19,8 @@ from ufl.algorithms import extract_type
 from ufl.classes import Expr, GeometricQuantity
 
 from bspdefd._blocks.evaluate import assign, functional, reduced
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._errors import ProblemError
 from bspdefd._forms import data, tracing
 from bspdefd._forms.derivatives import require_no_lost_jumps

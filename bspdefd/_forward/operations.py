@@ -9,12 +9,12 @@ import firedrake as fd
 import numpy as np
 from ufl.algorithms import expand_derivatives
 
-from bspdefd._blocks.chebyshev import ChebyshevSum
+from bspdefd._blocks.algebra.chebyshev import ChebyshevSum
+from bspdefd._blocks.algebra.history import HistorySum
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.evaluate import Interpolant, Load
-from bspdefd._blocks.history import HistorySum
-from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.matrix import Matrix
-from bspdefd._blocks.native import Block
+from bspdefd._blocks.kernels.native import Block
 from bspdefd._errors import SolveError
 from bspdefd._forms.reductions import terminals
 from bspdefd._forms.symbols import Placeholder

@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError
 from bspdefd._forward.observables import Observable
 from bspdefd._forward.statistics import Tally

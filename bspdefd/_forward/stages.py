@@ -10,8 +10,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bspdefd._blocks.limits import Spectrum, Steps, past_the_limit, would_do
-from bspdefd._blocks.region import Complexes, Reals, Region, is_stable, root_growth
+from bspdefd._blocks.algebra.limits import Spectrum, Steps, past_the_limit, would_do
+from bspdefd._blocks.algebra.region import Complexes, Reals, Region, is_stable, root_growth
 from bspdefd._errors import SchemeError, StabilityWarning
 from bspdefd._generate.rational import WORST_ACCURACY, Functions
 from bspdefd._generate.resolvents import Recipe

@@ -8,9 +8,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.rows import Rows
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import Rows
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._forward.observables import Observable
 
 

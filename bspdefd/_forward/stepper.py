@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from bspdefd._blocks.history import HistorySum
-from bspdefd._blocks.limits import Spectrum
-from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.native import LANES, Block
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.algebra.history import HistorySum
+from bspdefd._blocks.algebra.limits import Spectrum
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.kernels.native import LANES, Block
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError, SchemeError, SolveError
 from bspdefd._forms.reading import EXACT, Reading
 from bspdefd._forward.operations import Operations

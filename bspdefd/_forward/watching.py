@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.native import Block
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.kernels.native import Block
 from bspdefd._errors import SolveError
 from bspdefd._forward.operations import Operations
 from bspdefd._generate.forward import ForwardProgram

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.matrix import Matrix
-from bspdefd._blocks.native import Block
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.algebra.matrix import Matrix
+from bspdefd._blocks.kernels.native import Block
 from bspdefd._guard.models import Complexes, Modes
 
 # The relative sizes of perturbations: for the derivative, and for a secant.

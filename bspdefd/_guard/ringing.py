@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import Rows
 
 NOTABLE = 0.03
 """What is left must be this share of a field to be warned of."""

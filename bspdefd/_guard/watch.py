@@ -13,9 +13,9 @@ import numpy as np
 from ufl.algorithms import extract_type
 from ufl.classes import BaseFormOperator, CompoundDerivative, Form, Restricted
 
-from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import StabilityWarning, warn
 from bspdefd._forms.reductions import Reduction, terminals
 from bspdefd._forms.terms import split_by

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import Rows
 
 FRACTIONS = (0.03, 0.19, 0.37, 0.5, 0.71, 0.89, 1.0)
 """The fractions of T at which data are compared."""

@@ -12,9 +12,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.rows import Rows
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import Rows
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError
 from bspdefd._forms.digest import Digester, digest_of, element_name, explicit, parts_with_values
 from bspdefd._forms.spaces import degree_of, is_lagrange, scalar_element, space_of

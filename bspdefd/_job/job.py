@@ -16,7 +16,7 @@ from typing import Any
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import Interrupted, ProblemError, StorageError
 from bspdefd._job import fingerprint
 from bspdefd._job.identity import (

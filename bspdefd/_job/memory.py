@@ -7,8 +7,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from bspdefd._blocks.rows import Rows
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.ranks.rows import Rows
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._forms.spatial import SpatialForms
 from bspdefd._numbers import TimeGrid
 

@@ -9,10 +9,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from bspdefd._blocks.matrix import Matrix, mass_matrix
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.rows import Rows
-from bspdefd._blocks.solver import Solver
+from bspdefd._blocks.algebra.matrix import Matrix, mass_matrix
+from bspdefd._blocks.algebra.solver import Solver
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._errors import ProblemError
 from bspdefd._forms.spaces import is_continuous, space_of
 from bspdefd._generate.rational import partial_fractions

@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from bspdefd._blocks.native import Block, address, routine
+from bspdefd._blocks.kernels.native import Block, address, routine
 
 MOST_SAMPLES = 2**32
 _BATCH = 32

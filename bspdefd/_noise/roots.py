@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from bspdefd._blocks.matrix import Matrix, mass_matrix
-from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.algebra.matrix import Matrix, mass_matrix
+from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._forms.spaces import scalar_element, space_of
 
 

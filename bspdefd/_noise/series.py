@@ -15,8 +15,8 @@ from tsfc.ufl_utils import hash_expr
 from ufl.classes import BesselFunction, Power, RealValue
 
 from bspdefd._blocks.evaluate import Load
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._errors import ProblemError, StatementWarning, warn
 from bspdefd._forms import data, tracing
 from bspdefd._forms.reductions import Reduction, reducing_on, terminals

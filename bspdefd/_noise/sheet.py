@@ -11,8 +11,8 @@ import scipy.fft
 from firedrake.petsc import PETSc
 from scipy.linalg.blas import dtrmm
 
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._errors import ProblemError
 from bspdefd._forms.spaces import space_of
 from bspdefd._forms.spatial import SpatialForms

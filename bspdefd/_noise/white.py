@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from bspdefd._blocks.matrix import Matrix
-from bspdefd._blocks.native import Block
+from bspdefd._blocks.algebra.matrix import Matrix
+from bspdefd._blocks.kernels.native import Block
 from bspdefd._noise.base import Noise, Sampler, Setting, WienerSampler
 from bspdefd._noise.normals import Normals
 from bspdefd._noise.roots import broken_rows, inverse_root_of_mass

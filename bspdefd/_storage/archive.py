@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import StorageError
 from bspdefd._storage.funnel import Writer
 from bspdefd._storage.lock import partial_of

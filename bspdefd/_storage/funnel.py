@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import StorageError
 
 _TAG = 7212

@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from bspdefd._backward.solution import BackwardSolution, squared_norms
+from bspdefd._backward.loop.solution import BackwardSolution, squared_norms
 from bspdefd._compiler import compile
 from bspdefd._forms.statement import statement_of
 from bspdefd._study.norms import Norms

@@ -12,10 +12,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.matrix import Matrix, mass_matrix
-from bspdefd._blocks.native import Block
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.algebra.matrix import Matrix, mass_matrix
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError
 from bspdefd._forms.reading import Reading
 from bspdefd._forward.loop import MEMORY, agreed_seed, blocks_of

@@ -10,8 +10,8 @@ from bspdefd.schemes import euler, theta_memoryless, theta_set3
 from scipy.stats import norm
 
 import bspdefd as bs
-from bspdefd._backward.nodes import count, split
-from bspdefd._backward.stencil import folded, stencils
+from bspdefd._backward.grid.nodes import count, split
+from bspdefd._backward.grid.stencil import folded, stencils
 
 trapezoid = theta_set3.scheme
 VARIANCES = [1e-6, 1e-3, 0.1, 0.5, 0.8, 0.81, 3.0, 200.0]

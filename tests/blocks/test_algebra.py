@@ -6,10 +6,10 @@ import pytest
 import scipy.linalg
 
 import bspdefd as bs
-from bspdefd._blocks.matrix import Matrix
-from bspdefd._blocks.rows import Rows
-from bspdefd._blocks.solver import Solver
-from bspdefd._blocks.spectrum import eigenvalue_range, is_symmetric
+from bspdefd._blocks.algebra.matrix import Matrix
+from bspdefd._blocks.algebra.solver import Solver
+from bspdefd._blocks.algebra.spectrum import eigenvalue_range, is_symmetric
+from bspdefd._blocks.ranks.rows import Rows
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import pytest
 
 import bspdefd as bs
 from bspdefd._blocks.evaluate import Interpolant, Load
-from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.ranks.rows import Rows
 
 MESHES = {
     "periodic interval": lambda: fd.PeriodicUnitIntervalMesh(5),

@@ -9,9 +9,9 @@ from bspdefd.problems import stochastic_heat
 from bspdefd.schemes import sk_rock
 
 import bspdefd as bs
-from bspdefd._blocks import native, parloop
 from bspdefd._blocks.evaluate import Interpolant
-from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.kernels import native, parloop
+from bspdefd._blocks.ranks.rows import Rows
 
 NARROWER = ["-mno-avx512f", "-mno-avx"] if platform.machine() == "x86_64" else ["-O1"]
 

@@ -1,6 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
-from bspdefd._blocks.native import scratch
+from bspdefd._blocks.kernels.native import scratch
 
 
 def test_a_thread_neither_shares_nor_frees_the_work_array_of_another():

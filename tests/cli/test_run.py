@@ -90,7 +90,7 @@ def test_the_command_keeps_firedrakes_kernels_apart_by_processor(tmp_path, monke
     monkeypatch.setitem(ranks.ENVIRONMENT, "PYOP2_CACHE_DIR", str(tmp_path / "cache"))
     for processor in ("old", "new"):
         launcher = (
-            "from bspdefd._blocks import native; "
+            "from bspdefd._blocks.kernels import native; "
             f"native._processor = lambda: {processor!r}; import bspdefd.__main__"
         )
         done = ranks.run(1, "-c", launcher, "run", "area.py", "euler", cwd=tmp_path, check=False)

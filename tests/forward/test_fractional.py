@@ -8,7 +8,7 @@ import pytest
 from bspdefd.schemes import implicit_euler
 
 import bspdefd as bs
-from bspdefd._blocks.history import TOLERANCE, HistorySum
+from bspdefd._blocks.algebra.history import TOLERANCE, HistorySum
 from bspdefd._symbolic.quadrature import power_series
 from bspdefd.symbols import zeta
 

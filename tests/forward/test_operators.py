@@ -17,10 +17,10 @@ from bspdefd.schemes import (
 )
 
 import bspdefd as bs
-from bspdefd._blocks.limits import Spectrum
-from bspdefd._blocks.linear import LinearPart
-from bspdefd._blocks.rows import Rows
-from bspdefd._blocks.team import Team
+from bspdefd._blocks.algebra.limits import Spectrum
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.ranks.rows import Rows
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._forms.reading import Reading
 from bspdefd.symbols import z
 

@@ -8,7 +8,7 @@ import scipy.stats
 from bspdefd.schemes import bdf1, implicit_euler
 
 import bspdefd as bs
-from bspdefd._blocks.rows import Rows
+from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._noise.normals import Normals
 from bspdefd._noise.roots import root_of_mass
 from bspdefd._noise.sheet import FractionalIncrements

@@ -10,7 +10,7 @@ import scipy.special
 from bspdefd.schemes import implicit_euler, theta_set3
 
 import bspdefd as bs
-from bspdefd._blocks.numbering import Numbering
+from bspdefd._blocks.ranks.numbering import Numbering
 
 IMPLICIT = implicit_euler.scheme
 V = fd.FunctionSpace(fd.UnitIntervalMesh(1), "CG", 1)

@@ -1,0 +1,1 @@
+"""The ξ-grid, and conditional expectations on it."""

@@ -1,0 +1,1 @@
+"""The backward time loop: its limits, guard, checkpoints and result."""

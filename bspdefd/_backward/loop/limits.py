@@ -1,0 +1,88 @@
+"""Holding a backward solve to the step limit that the verifier derived."""
+
+from __future__ import annotations
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from bspdefd._blocks.algebra.limits import Spectrum, Steps, past_the_limit, would_do
+from bspdefd._blocks.algebra.region import Complexes, Reals, is_stable, root_growth
+from bspdefd._errors import SchemeError, StabilityWarning
+from bspdefd._numbers import TimeGrid
+from bspdefd._symbolic.conditions.amplification import level_weights, mu
+from bspdefd._symbolic.report import Report
+
+
+class StepGuard:
+    """Checks steps against a ``report`` that is ok."""
+
+    def __init__(self, report: Report, spectrum: Spectrum, time: TimeGrid) -> None:
+        self._report, self._spectrum, self._time = report, spectrum, time
+        self._watch_range = not report["A-stability"].holds
+        self._passed: set[tuple[bytes, float]] = set()
+        self._resolved = False
+
+    def allows(self, indices: range) -> bool:
+        """Return whether the steps with these ``indices`` are within the limit."""
+        limit = self._report.step_limit
+        return limit == sp.oo or self._spectrum.stiffest(self._time, indices)[0] <= float(limit)
+
+    def check(self, indices: range) -> None:
+        """Raise if one of them is not, and warn once if an unsymmetric operator is not covered.
+
+        That is a warning as the numerical range can reach far beyond the eigenvalues.
+        """
+        report, spectrum, time = self._report, self._spectrum, self._time
+        if not self._resolved:
+            spectrum.require_resolved(time)
+            self._resolved = True
+        outside = self._watch_range and not self._covers(indices)
+        if not outside and self.allows(indices):
+            return
+        steps = spectrum.distinct(time, indices)
+        if all(spectrum.is_symmetric(t) for t, _ in steps):
+            limit, (_, n) = report.step_limit, spectrum.stiffest(time, indices)
+            raise past_the_limit(report.scheme, str(limit), float(limit), spectrum, time, n)
+        message = (
+            f"the operator is not symmetric, and the step dt = {time.largest:.4g} takes its "
+            f"numerical range outside the stability region of {report.scheme}. "
+            f"{would_do(time, spectrum.enough_steps(time, self._works))} "
+            "An A-stable scheme, such as BDF2, takes any step."
+        )
+        if not self.allows(indices):
+            raise SchemeError(f"{message} Pass unsafe=True to run it anyway.")
+        self._watch_range = False
+        warnings.warn(message, StabilityWarning, stacklevel=2)
+
+    def _covers(self, indices: range) -> bool:
+        spectrum, time = self._spectrum, self._time
+        steps = [
+            (t, dt)
+            for t, dt in spectrum.distinct(time, indices)
+            if not spectrum.is_symmetric(t) and (spectrum.key(t), dt) not in self._passed
+        ]
+        if steps and not self._works(steps, time.times[-1] / time.largest):
+            return False
+        self._passed.update((spectrum.key(t), dt) for t, dt in steps)
+        return True
+
+    def _works(self, steps: Steps, count: float) -> bool:
+        regions = self._spectrum.regions(steps, self._time.times[-1])
+        return self._spectrum.within(steps, float(self._report.step_limit)) and any(
+            is_stable(region, self._amplification, count) for region in regions
+        )
+
+    @cached_property
+    def _recurrences(self) -> list[Reals]:
+        """For y and for z, the weights of the levels at dt λ = 0, and their slopes in dt λ."""
+        return [
+            np.array([(c.subs(mu, 0), c.diff(mu)) for c in level_weights(equation)], dtype=float).T
+            for equation in self._report.scheme._step()
+        ]
+
+    def _amplification(self, z: Complexes) -> Reals:
+        growths = [root_growth(rest - z[:, None] * slope) for rest, slope in self._recurrences]
+        return np.max(growths, axis=0)

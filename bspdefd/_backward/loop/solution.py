@@ -1,0 +1,111 @@
+"""The result of a backward solve."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import firedrake as fd
+from ufl.algorithms import expand_derivatives
+
+from bspdefd._backward.discretisation import Discretisation
+from bspdefd._backward.fields import Fields
+from bspdefd._backward.grid.lattice import XiGrid
+from bspdefd._backward.histories.history import StoredHistory
+from bspdefd._backward.histories.paths import point, require_covered
+from bspdefd._backward.steps.sweep import Sweep
+from bspdefd._errors import ProblemError
+from bspdefd._forms.reading import EXACT, Reading
+from bspdefd._forms.reductions import substitute
+from bspdefd._numbers import real_number
+from bspdefd._threads import in_turn
+
+_NEEDS_HISTORY = 'solve with history="run.h5" to store the fields at other times'
+
+
+class BackwardSolution(Fields):
+    """The `Fields` at time ``t`` (0 after a whole solve) and w = start, on every ensemble member.
+
+    ``xi_grid`` holds the settings of the ξ-grid that was used, and ``xi_error`` is the estimate of
+    its relative L2 error. Call the methods on every rank.
+    """
+
+    def __init__(
+        self,
+        of: Discretisation,
+        reading: Reading[Any],
+        sweep: Sweep,
+        xi_grid: XiGrid,
+        xi_error: float,
+        history: StoredHistory | None,
+    ) -> None:
+        self._problem, self._history = of.problem, history
+        self._reading, self._data = reading, reading.kept(EXACT)
+        self._closed = of.constraint is not None and of.constraint.closed
+        self._rows = of.field_rows
+        # Only an interval of starts makes the last level worth keeping.
+        self._sweep = sweep if sweep.index == 0 and sweep.lattice.reach else None
+        self.xi_grid, self.xi_error = xi_grid, xi_error
+        values = {name: both[0] for name, both in sweep.at(of.problem.start).items()}
+        super().__init__(sweep.level.t, of.problem.start, values, self._rows)
+
+    @in_turn
+    def at(self, t: float, w: Any) -> Fields:
+        """Return the `Fields` at (t, w). It needs ``history=``, or ``starts=`` for t = 0."""
+        if self._history is not None:
+            return self._history.at(t, w)
+        t, w = real_number(t, "t"), point(w, len(self.w))
+        if t != self.t:
+            raise ProblemError(f"t = {t:g} is outside what was stored: {_NEEDS_HISTORY}")
+        require_covered(t, w, self.w, self._sweep.lattice.reach if self._sweep else 0.0)
+        if self._sweep is None:
+            return self
+        return Fields(t, w, {name: both[0] for name, both in self._sweep.at(w).items()}, self._rows)
+
+    @in_turn
+    def along(self, path: Any = None, *, seed: int | None = None) -> list[Fields]:
+        """Return the `Fields` along a path: see `StoredHistory.along`. It needs ``history=``."""
+        if self._history is None:
+            raise ProblemError(f"no path can be followed: {_NEEDS_HISTORY}")
+        return self._history.along(path, seed=seed)
+
+    @in_turn
+    def errors(self) -> dict[str, float]:
+        """Return the norms of the fields minus the exact ones. H1 is the full norm.
+
+        The keys are "y_L2", "z_L2", "y_H1" and "z_H1"; for Stokes, u and p take the place of y. If
+        the boundary leaves a constant pressure free, the exact one is shifted to mean zero.
+        """
+        errors, dx = self._minus_exact()
+        norms = {name: squared_norms(error, dx) for name, error in errors.items()}
+        return {
+            f"{name}_{norm}": math.sqrt(norms[name][norm])
+            for norm in ("L2", "H1")
+            for name in norms
+        }
+
+    def _minus_exact(self) -> tuple[dict[str, Any], Any]:
+        """Return the errors as UFL by name, and a measure that integrates them accurately."""
+        problem = self._problem
+        if not problem.exact:
+            raise ProblemError("errors() needs the problem to be stated with exact=")
+        self._reading.require_unmoved()
+        exact = {name: substitute(value, self._data) for name, value in problem.exact.items()}
+        problem.t.assign(self.t)
+        problem.w.assign(problem.start)
+        dx = fd.dx(domain=problem.forms.mesh, degree=2 * problem.forms.element_degree + 6)
+        fields = {name: getattr(self, name) for name in problem.exact}
+        errors = {n: field - exact[n] for n, field in fields.items() if field is not None}
+        if self._closed and "p" in errors:
+            errors["p"] -= fd.Constant(fd.assemble(errors["p"] * dx) / fd.assemble(1 * dx))
+        return errors, dx
+
+    def __repr__(self) -> str:
+        return f"<BackwardSolution at t = {self.t:g}, estimated ξ-grid error {self.xi_error:.1e}>"
+
+
+def squared_norms(error: Any, dx: Any) -> dict[str, float]:
+    """Return the squares of the L2 norm and of the full H1 norm."""
+    gradient = expand_derivatives(fd.grad(error))
+    value, slope = (fd.assemble(fd.inner(e, e) * dx) for e in (error, gradient))
+    return {"L2": value, "H1": value + slope}

@@ -1,0 +1,168 @@
+"""Showing a backward run's steps to the guard."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from bspdefd._backward.discretisation import Discretisation
+from bspdefd._backward.steps.operations import Level
+from bspdefd._backward.steps.sweep import Sweep
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._guard import ringing
+from bspdefd._guard.linearised import Situation
+from bspdefd._guard.models import BackwardModel, Modes
+from bspdefd._guard.watch import Watch, term_of
+from bspdefd._numbers import TimeGrid
+from bspdefd._symbolic.step import Step
+
+# Nodes further out than this many standard deviations hardly reach the answer.
+_REACH = 3.0
+_NODES, _MANY_UNKNOWNS = 5, 2000
+_CURE = "BDF2, MultistepScheme((1 - zeta) + (1 - zeta)**2 / 2), which has order 2"
+
+
+class BackwardWatch:
+    """Follows the sweeps of a loop. All ranks must call the methods."""
+
+    def __init__(self, step: Step, limit: float, of: Discretisation, time: TimeGrid) -> None:
+        self._of, self._time, problem = of, time, of.problem
+        self._model = model = BackwardModel(step)
+        term = term_of("driver", problem.driver, [problem.y, *problem.z], problem.t)
+        self._with_z = term is not None and not term.unknowns.isdisjoint(problem.z)
+        self.watch = Watch(model, of.linear, of.team, time, term, limit, self._with_z)
+        stiffest = Modes(*np.array([[min(limit, 1e8)], [0], [0]], dtype=complex))
+        self._undamped = min(float(np.abs(model.factors(stiffest)).max()), 1.0)
+        self._rings = self._undamped ** len(time.steps) > 1e-6
+        self._looks = 0
+        self._last: dict[int, dict[str, Block]] = {}
+        # What a resumed run, which has not seen the terminal level, assumes.
+        self._disagree, self._terminal_size = False, np.zeros(1)
+
+    @PETSc.Log.EventDecorator("bspdefd.guard")
+    def before_step(self, sweep: Sweep) -> Level:
+        """Return the level that the step starts from, with the fields that `after_step` needs."""
+        if not sweep.position:
+            self.watch.restart()
+            self._remember(sweep)
+            if self._rings:
+                self._look_at_terminal(sweep)
+        return sweep.level
+
+    @PETSc.Log.EventDecorator("bspdefd.guard")
+    def after_step(self, sweep: Sweep, before: Level) -> None:
+        """Look at the step that has been taken from ``before``, if that is due."""
+        assert sweep.index is not None
+        taken = len(self._time.steps) - sweep.index
+        if self.watch.is_on and taken >= self.watch.due:
+            with self._of.team.together():
+                self.watch.look(taken, lambda: self._situation(sweep, before))
+        self._remember(sweep)
+        if not sweep.index and len(self._last) == min(4, len(self._time.steps) + 1):
+            with self._of.team.together():
+                self._look_for_ringing(sweep)
+        self.watch.report()
+
+    def _near(self, sweep: Sweep, level: Level, t: float) -> NDArray[np.intp]:
+        """Return a few of this member's nodes, spread over those that w may reach by time t."""
+        start = self._of.problem.start
+        radius = _REACH * math.sqrt(t) + sweep.lattice.reach * math.sqrt(len(start))
+        near = np.flatnonzero(np.linalg.norm(level.nodes.w - start, axis=1) <= radius)
+        return near[np.linspace(0, len(near) - 1, min(_NODES, len(near))).astype(int)]
+
+    def _situation(self, sweep: Sweep, before: Level) -> Situation | None:
+        of, level = self._of, sweep.level
+        assert sweep.index is not None
+        points, states = [], []
+        for each in (before, level):
+            some = self._near(sweep, each, before.t)
+            if of.rows.total > _MANY_UNKNOWNS and len(some):
+                # A load costs too much here: take the middle node, and the others by turns.
+                others = np.delete(some, len(some) // 2) if len(some) > 1 else some
+                turn = others[self._looks % len(others)]
+                seen = each is before and self._looks
+                some = np.unique([some[len(some) // 2], turn])[: 0 if seen else 2]
+            points.append(each.nodes.w[some])
+            states.append(np.concatenate([each.fields["y"][some, None], each.fields["z"][some]], 1))
+        w, whole = np.concatenate(points), np.nan_to_num(np.concatenate(states))
+        self._looks += 1
+        if not len(w):
+            return None
+        times = np.repeat([before.t, level.t], list(map(len, points)))
+        dt, solver = float(self._time.steps[sweep.index]), sweep.solver
+
+        def load(fields: Block, members: NDArray[np.intp]) -> Block:
+            z = fields[:, 1:] if self._with_z else whole[members, 1:]
+            loads = np.empty((len(members), of.rows.size))
+            for t in np.unique(times[members]):
+                of.set_time(t)
+                now = times[members] == t
+                loads[now] = of.driver(w[members[now]], fields[now, 0], z[now])
+            return loads
+
+        def smooth(v: Block, load: Block) -> Block:
+            return solver.roughly(of.linear.mass @ v + load)
+
+        return Situation(
+            level.t,
+            dt,
+            whole if self._with_z else whole[:, :1],
+            None if self.watch.term is None else load,
+            smooth,
+            constrained=of.constraint is not None,
+            earlier=len(points[0]),
+            operator_time=before.t,
+        )
+
+    def _remember(self, sweep: Sweep) -> None:
+        if self._rings and sweep.index is not None and sweep.index < 4:
+            at_start = sweep.at(self._of.problem.start, ("y", "z"))
+            self._last[sweep.index] = {name: both[0] for name, both in at_start.items()}
+
+    def _look_at_terminal(self, sweep: Sweep) -> None:
+        of, level = self._of, sweep.level
+        near = self._near(sweep, level, level.t)
+        of.set_time(level.t)
+        with of.team.together(), np.errstate(all="ignore"):
+            boundary = of.boundary_y(level.nodes.w[near])
+            own = ringing.disagree(of.rows, level.fields["y"][near], of.linear.fixed, boundary)
+        self._disagree = bool(of.team.everyone.allreduce(own))
+        self._terminal_size = ringing.spread(of.rows, sweep.at(of.problem.start, ("y",))["y"][0])
+
+    def _undamped_parts(self, sweep: Sweep) -> dict[str, Block]:
+        last, linear = self._last, self._of.linear
+        if len(last) == 4:
+            return {k: ringing.zigzag([last[n][k] for n in range(4)]) for k in ("z", "y")}
+        # With too few levels to see it alternate, take the stiff part of the last change.
+        stiff = (last[0]["y"] - last[1]["y"])[None]
+        for _ in range(8):
+            stiff = stiff - sweep.solver.solve(linear.mass @ stiff, stiff[:, linear.fixed])
+        return {"y": stiff[0] * self._undamped / (1 + self._undamped)}
+
+    def _look_for_ringing(self, sweep: Sweep) -> None:
+        rows, last, linear = self._of.rows, self._last, self._of.linear
+        stiffness = linear.stiffness(self._time.times[1])
+        units = {"y": 1.0, "z": math.sqrt(min(self._of.problem.T, 1.0))}
+        sizes = {k: unit * ringing.spread(rows, last[0][k]) for k, unit in units.items()}
+        # A field that vanishes is measured against the other, or against what it was.
+        floor = np.maximum(0.1 * np.maximum(*sizes.values()), ringing.NOTABLE * self._terminal_size)
+        # On a mesh so coarse that every mode decays, this is an error of the steps like any other.
+        own = [
+            m.csr.diagonal(rows.start) if rows.size else np.empty(0)
+            for m in (stiffness, linear.mass)
+        ]
+        k = 3 * self._time.largest * rows.largest((own[0] / own[1])[None])[0]
+        kept = np.abs(self._model.factors(Modes(*np.array([[k], [0], [0]], dtype=complex)))).max()
+        notable = ringing.NOTABLE if kept ** len(self._time.steps) > 0.5 else ringing.GROSS
+        for name, amplitude in self._undamped_parts(sweep).items():
+            amplitude = units[name] * amplitude
+            shares = rows.largest_of_each(amplitude[None])[0] / np.maximum(sizes[name], floor)
+            if shares.max() > notable and (
+                self._disagree
+                or ringing.is_local(linear, stiffness @ (last[0][name] - last[1][name]))
+            ):
+                field = self._of.problem.unknown if name == "y" else name
+                self.watch.tell(ringing.message(0.0, field, shares.max(), "terminal", _CURE))

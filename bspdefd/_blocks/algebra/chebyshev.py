@@ -1,0 +1,65 @@
+"""Polynomials of the operator, applied by Clenshaw's three-term recurrence."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from bspdefd._blocks.algebra.matrix import Matrix
+from bspdefd._blocks.algebra.solver import Solver
+from bspdefd._blocks.kernels.native import Block, NativeCsr, address, routine, scratch
+
+Series = tuple[Sequence[float], Block]
+
+
+class ChebyshevSum:
+    """Applies series in T_k(X), X = 1 - scale M^-1 K, to blocks that vanish in the fixed rows.
+
+    With a diagonal M on one spatial rank, all stages are fused into one pass over the block.
+    """
+
+    def __init__(self, scale: float, stiffness: Matrix, mass_solver: Solver, fuse: bool) -> None:
+        self.scale, self.stiffness, self._mass_solver = scale, stiffness, mass_solver
+        diagonal = mass_solver.matrix.diagonal
+        self._twice = None
+        if fuse and diagonal is not None and stiffness.rows.comm.size == 1:
+            free = np.ones(len(diagonal))
+            free[mass_solver.fixed] = 0.0
+            scaled = scipy.sparse.diags_array(free * scale / diagonal) @ stiffness.csr
+            self._twice = NativeCsr((2 * (scipy.sparse.diags_array(free) - scaled)).tocsr())
+
+    @PETSc.Log.EventDecorator("bspdefd.chebyshev")
+    def __call__(self, *series: Series) -> Block:
+        """Return the sum of c_k T_k(X) x over the one or two pairs (c, x)."""
+        terms = max(len(c) for c, _ in series)
+        table = np.array([[*c, *[0.0] * (terms - len(c))] for c, _ in series])
+        blocks = [np.ascontiguousarray(block) for _, block in series]
+        if self._twice is None:
+            return self._by_stages(table, blocks)
+        out: Block = np.empty(blocks[0].shape)
+        addresses = np.array(list(map(address, blocks)), dtype=np.uintp)
+        routine("clenshaw")(
+            *out.shape, *table.shape, self._twice.address, address(table), address(addresses),
+            address(out), scratch(4 * out.shape[1]),
+        )  # fmt: skip
+        PETSc.Log.logFlops((terms - 1) * self._twice.flops * len(out) + 2 * table.size * out.size)
+        return out
+
+    def _by_stages(self, table: Block, blocks: list[Block]) -> Block:
+        following = after = None
+        for k in reversed(range(table.shape[1])):
+            newest = table[0, k] * blocks[0]
+            for c, block in zip(table[1:, k], blocks[1:], strict=True):
+                newest += c * block
+            if following is not None:
+                product = self._mass_solver.solve(self.stiffness @ following)
+                product *= -self.scale
+                product += following
+                newest += product if k == 0 else 2 * product
+            if after is not None:
+                newest -= after
+            following, after = newest, following
+        return newest

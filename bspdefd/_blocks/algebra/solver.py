@@ -1,0 +1,130 @@
+"""Solving with one stored matrix for a block of right-hand sides."""
+
+from __future__ import annotations
+
+import cmath
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from bspdefd._blocks.algebra.factor import LaneFactor
+from bspdefd._blocks.algebra.krylov import PetscSolver, is_direct
+from bspdefd._blocks.algebra.matrix import Matrix
+from bspdefd._blocks.algebra.probes import component_units
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import as_members
+
+# Past these sizes, by dimension, MUMPS factorises so much faster than SuperLU that it wins.
+_LARGEST_FOR_SUPERLU = {1: 10**7, 2: 300_000, 3: 20_000}
+
+
+class Solver:
+    """Solves ``matrix x = rhs`` in the free rows, with x given in the ``fixed`` rows.
+
+    On one spatial rank the factor is applied to many members at once. On more, or with
+    ``parameters``, PETSc solves; it builds its preconditioner from ``nearby`` if that is given.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        fixed: NDArray[np.intp],
+        parameters: Mapping[str, Any] | None,
+        nearby: Matrix | None = None,
+    ) -> None:
+        self.matrix, self.fixed, self.parameters = matrix, fixed, parameters
+        rows = matrix.rows
+        small = rows.total <= _LARGEST_FOR_SUPERLU[rows.space.mesh().topological_dimension]
+        self._units = None
+        if (units := component_units(matrix)) is not None:
+            self._units = rows.in_each_row(units)
+            matrix, nearby = _in_units(matrix, units), nearby and _in_units(nearby, units)
+        self._backend: _Division | LaneFactor | PetscSolver
+        if matrix.diagonal is not None:
+            self._backend = _Division(matrix.diagonal, fixed)
+        elif rows.comm.size == 1 and small and not parameters:
+            self._backend = LaneFactor(matrix.csr, fixed, rows.width)
+        else:
+            self._backend = PetscSolver(matrix, fixed, parameters, nearby)
+
+    def for_matrix(self, matrix: Matrix, fixed: NDArray[np.intp] | None = None) -> Solver:
+        """Return a solver like this one for another matrix."""
+        return Solver(matrix, self.fixed if fixed is None else fixed, self.parameters)
+
+    @PETSc.Log.EventDecorator("bspdefd.solve")
+    def solve(self, rhs: Block, boundary: Block | None = None) -> Block:
+        """Return x, whose fixed rows are ``boundary``, or zero. Overwrites those rows of rhs."""
+        rhs[..., self.fixed] = 0.0 if boundary is None else boundary
+        members, lifted = as_members(rhs), boundary is not None
+        if self._units is None:
+            return self._backend.solve(members, lifted).reshape(rhs.shape)
+        return self._units * self._backend.solve(members / self._units, lifted).reshape(rhs.shape)
+
+    def roughly(self, rhs: Block) -> Block:
+        """Do as `solve` does, but let an iteration stop at a few digits."""
+        if not isinstance(self._backend, PetscSolver):
+            return self.solve(rhs)
+        with self._backend.relaxed():
+            return self.solve(rhs)
+
+
+def _in_units(matrix: Matrix, units: Block) -> Matrix:
+    csr = matrix.csr.copy()
+    csr.data *= units[csr.indices % len(units)]
+    csr.data /= np.repeat(matrix.rows.in_each_row(units), np.diff(csr.indptr))
+    return Matrix(csr, matrix.rows)
+
+
+class ComplexSolver:
+    """Solves with ``mass + weight stiffness``, as the real system of twice the size.
+
+    For an iteration the system is turned by half the argument φ of the weight. Its real part is
+    then a multiple of P = M + |weight| K, which suits multigrid, and serves as the preconditioner.
+    For symmetric K >= 0 that leaves the eigenvalues between exp(-iφ/2) and exp(iφ/2), on any mesh.
+    """
+
+    def __init__(self, like: Solver, mass: Matrix, weight: complex, stiffness: Matrix) -> None:
+        # Real and imaginary parts alternate, as they do in a complex array.
+        pairs = mass.rows.resized(2 * mass.rows.size, 2 * mass.rows.width)
+
+        def doubled(of_mass: complex, of_stiffness: complex) -> Matrix:
+            real = of_mass.real * mass.csr + of_stiffness.real * stiffness.csr
+            imaginary = of_mass.imag * mass.csr + of_stiffness.imag * stiffness.csr
+            csr = scipy.sparse.kron(real, np.eye(2), format="csr")
+            rotation = np.array([[0.0, -1.0], [1.0, 0.0]])
+            return Matrix(csr + scipy.sparse.kron(imaginary, rotation, format="csr"), pairs)
+
+        self._turn, nearby = complex(1), None
+        if not is_direct(like.parameters):
+            self._turn, nearby = cmath.exp(-0.5j * cmath.phase(weight)), doubled(1, abs(weight))
+        fixed = (2 * like.fixed[:, None] + np.arange(2)).ravel()
+        matrix = doubled(self._turn, self._turn * weight)
+        self._solver = Solver(matrix, fixed, like.parameters, nearby)
+
+    def _pairs(self, rhs: NDArray[np.complex128]) -> Block:
+        turned = rhs if self._turn == 1 else self._turn * rhs
+        return np.ascontiguousarray(turned, dtype=complex).view(float)
+
+    def solve(self, rhs: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """Return the solution, which is zero in the fixed rows."""
+        return self._solver.solve(self._pairs(rhs)).view(complex)
+
+    def roughly(self, rhs: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """Do as `solve` does, but let an iteration stop at a few digits."""
+        return self._solver.roughly(self._pairs(rhs)).view(complex)
+
+
+class _Division:
+    """The inverse of a diagonal matrix."""
+
+    def __init__(self, diagonal: Block, fixed: NDArray[np.intp]) -> None:
+        self._inverse = 1 / diagonal
+        self._inverse[fixed] = 1.0
+
+    def solve(self, rhs: Block, has_boundary: bool) -> Block:
+        """Return the solution for each member."""
+        return rhs * self._inverse

@@ -1,0 +1,1 @@
+"""How rows and members are split over ranks, and what travels between them."""
