@@ -23,6 +23,7 @@ if _TYPE_CHECKING:
     from bspdefd._backward.loop.loop import BackwardLoop
     from bspdefd._backward.loop.solution import BackwardSolution
     from bspdefd._backward.problem import BackwardProblem
+    from bspdefd._backward.state import Diffusion
     from bspdefd._backward.stokes import BackwardStokesProblem
     from bspdefd._compiler import compile, solve
     from bspdefd._forms.reductions import integral, maximum, minimum
@@ -30,15 +31,19 @@ if _TYPE_CHECKING:
     from bspdefd._forward.problem import ForwardProblem
     from bspdefd._forward.result import ForwardResult, SamplePath, Statistics
     from bspdefd._job.job import Checkpoint
+    from bspdefd._noise.base import Noise
+    from bspdefd._noise.brownian import BrownianNoise
+    from bspdefd._noise.inputs import RandomField, RandomNumber
     from bspdefd._noise.matern import MaternNoise
     from bspdefd._noise.series import QWiener
     from bspdefd._noise.sheet import FractionalSheet
     from bspdefd._noise.white import WhiteNoise
     from bspdefd._study.convergence import convergence
+    from bspdefd._study.estimate import Estimate, estimate
     from bspdefd._study.study import Study
     from bspdefd._symbolic.multistep import MultistepScheme
     from bspdefd._symbolic.report import Condition, Report
-    from bspdefd._symbolic.scheme import verify
+    from bspdefd._symbolic.scheme import Scheme, verify
     from bspdefd._symbolic.stability import StabilityScheme
     from bspdefd._symbolic.theta import ThetaScheme
 
@@ -50,8 +55,11 @@ _HOMES = {
     "BackwardProblem": "_backward.problem",
     "BackwardSolution": "_backward.loop.solution",
     "BackwardStokesProblem": "_backward.stokes",
+    "BrownianNoise": "_noise.brownian",
     "Checkpoint": "_job.job",
     "Condition": "_symbolic.report",
+    "Diffusion": "_backward.state",
+    "Estimate": "_study.estimate",
     "Fields": "_backward.fields",
     "ForwardLoop": "_forward.loop",
     "ForwardProblem": "_forward.problem",
@@ -60,9 +68,13 @@ _HOMES = {
     "History": "_backward.histories.recording",
     "MaternNoise": "_noise.matern",
     "MultistepScheme": "_symbolic.multistep",
+    "Noise": "_noise.base",
     "QWiener": "_noise.series",
+    "RandomField": "_noise.inputs",
+    "RandomNumber": "_noise.inputs",
     "Report": "_symbolic.report",
     "SamplePath": "_forward.result",
+    "Scheme": "_symbolic.scheme",
     "StabilityScheme": "_symbolic.stability",
     "Statistics": "_forward.result",
     "StoredHistory": "_backward.histories.history",
@@ -72,6 +84,7 @@ _HOMES = {
     "XiGrid": "_backward.grid.lattice",
     "compile": "_compiler",
     "convergence": "_study.convergence",
+    "estimate": "_study.estimate",
     "integral": "_forms.reductions",
     "maximum": "_forms.reductions",
     "minimum": "_forms.reductions",
@@ -85,8 +98,11 @@ __all__ = [
     "BackwardProblem",
     "BackwardSolution",
     "BackwardStokesProblem",
+    "BrownianNoise",
     "Checkpoint",
     "Condition",
+    "Diffusion",
+    "Estimate",
     "Fields",
     "ForwardLoop",
     "ForwardProblem",
@@ -96,12 +112,16 @@ __all__ = [
     "Interrupted",
     "MaternNoise",
     "MultistepScheme",
+    "Noise",
     "PerformanceWarning",
     "ProblemError",
     "QWiener",
+    "RandomField",
+    "RandomNumber",
     "Report",
     "ResolutionWarning",
     "SamplePath",
+    "Scheme",
     "SchemeError",
     "SolveError",
     "StabilityScheme",
@@ -116,6 +136,7 @@ __all__ = [
     "XiGrid",
     "compile",
     "convergence",
+    "estimate",
     "integral",
     "maximum",
     "minimum",
@@ -125,7 +146,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> object:
+def _load(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'bspdefd' has no attribute {name!r}")
     try:
@@ -138,6 +159,11 @@ def __getattr__(name: str) -> object:
             "`bspdefd install-firedrake` (15 to 25 minutes, once), or `make setup` in a checkout",
             name=error.name,
         ) from error
+
+
+# Hidden from type checkers, which would otherwise accept any name.
+if not _TYPE_CHECKING:
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

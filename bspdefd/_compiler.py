@@ -3,43 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack, overload
 
 from firedrake.petsc import PETSc
 
 from bspdefd._backward.loop.loop import BackwardLoop
+from bspdefd._backward.loop.solution import BackwardSolution
 from bspdefd._backward.problem import BackwardProblem
 from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError
 from bspdefd._forward.loop import ForwardLoop
 from bspdefd._forward.problem import ForwardProblem
+from bspdefd._forward.result import ForwardResult
 from bspdefd._job.job import Job
+from bspdefd._options import BackwardOptions, ForwardOptions, Steps, require_known
+from bspdefd._symbolic.scheme import Scheme
 from bspdefd._threads import in_turn
 
-_LOOPS: dict[type, type] = {BackwardProblem: BackwardLoop, ForwardProblem: ForwardLoop}
-_OPTIONS = {
-    BackwardLoop: ("xi", "starts", "history"),
-    ForwardLoop: ("samples", "seed", "times", "observables", "stages", "block", "memory"),
-}
 
-
+@overload
+def compile(
+    problem: BackwardProblem, scheme: Scheme, steps: Steps, **options: Unpack[BackwardOptions]
+) -> BackwardLoop: ...
+@overload
+def compile(
+    problem: ForwardProblem, scheme: Scheme, steps: Steps, **options: Unpack[ForwardOptions]
+) -> ForwardLoop: ...
 @in_turn
 @PETSc.Log.EventDecorator("bspdefd.compile")
 def compile(
-    problem: Any,
-    scheme: Any,
-    steps: Any,
-    *,
-    ensemble: Any = None,
-    unsafe: bool = False,
-    guard: bool = True,
-    solver_parameters: Mapping[str, Any] | None = None,
-    fast: bool = True,
-    checkpoint: Any = None,
-    resume: bool = False,
-    progress: bool = False,
-    **options: Any,
-) -> Any:
+    problem: BackwardProblem | ForwardProblem, scheme: Scheme, steps: Steps, **options: Any
+) -> BackwardLoop | ForwardLoop:
     """Verify ``scheme``, generate its step, and return the time loop for ``problem``.
 
     Call it on every rank.
@@ -72,24 +66,35 @@ def compile(
         `maximum` and `minimum`. One that computes with u's values is called for each sample.
     stages : the stage count of a family, instead of the fewest that are stable.
     memory : the bytes that a rank's block of samples may take; 1e9 by default.
+    implicit_drift : take the drift at the end of each step, with a `MultistepScheme`.
+    on_failure : "skip" leaves out the samples that blow up, which by default ("raise") end the run.
     block : the samples in a block, instead of what suits the cache and ``memory``.
     """
-    kind = next((loop for stated, loop in _LOOPS.items() if isinstance(problem, stated)), None)
-    if kind is None:
+    if not isinstance(problem, BackwardProblem | ForwardProblem):
         raise ProblemError(f"expected a problem, such as a BackwardProblem, not {problem!r}")
-    known = _OPTIONS[kind]
-    if unknown := sorted(set(options) - set(known)):
-        raise ProblemError(
-            f"a {type(problem).__name__} has no option {', '.join(unknown)}; "
-            f"its own are {', '.join(known)}"
-        )
-    if not isinstance(solver_parameters, Mapping | None):
-        raise ProblemError(f"solver_parameters must be a dictionary, not {solver_parameters!r}")
-    options.update(unsafe=unsafe, guard=bool(guard), solver_parameters=solver_parameters, fast=fast)
-    team = Team(problem.V, ensemble)
-    return kind(problem, scheme, team, Job(team, checkpoint, resume, progress), steps, **options)
+    declared = BackwardOptions if isinstance(problem, BackwardProblem) else ForwardOptions
+    require_known(options, declared, f"a {type(problem).__name__}")
+    options = {"unsafe": False, "solver_parameters": None, "fast": True, **options}
+    options["guard"] = bool(options.get("guard", True))
+    if not isinstance(parameters := options["solver_parameters"], Mapping | None):
+        raise ProblemError(f"solver_parameters must be a dictionary, not {parameters!r}")
+    team = Team(problem.V, options.pop("ensemble", None))
+    checkpoint, resume = options.pop("checkpoint", None), options.pop("resume", False)
+    job = Job(team, checkpoint, resume, options.pop("progress", False))
+    loop: Any = BackwardLoop if isinstance(problem, BackwardProblem) else ForwardLoop
+    return loop(problem, scheme, team, job, steps, **options)
 
 
-def solve(problem: Any, scheme: Any, steps: Any, **options: Any) -> Any:
+@overload
+def solve(
+    problem: BackwardProblem, scheme: Scheme, steps: Steps, **options: Unpack[BackwardOptions]
+) -> BackwardSolution: ...
+@overload
+def solve(
+    problem: ForwardProblem, scheme: Scheme, steps: Steps, **options: Unpack[ForwardOptions]
+) -> ForwardResult: ...
+def solve(
+    problem: BackwardProblem | ForwardProblem, scheme: Scheme, steps: Steps, **options: Any
+) -> BackwardSolution | ForwardResult:
     """Return ``compile(problem, scheme, steps, **options).run()``."""
     return compile(problem, scheme, steps, **options).run()

@@ -21,7 +21,10 @@ _WORK, _SECONDS = 20, 30
 
 
 class Scheme(ABC):
-    """A declared time scheme."""
+    """A declared time scheme: the base of `ThetaScheme`, `MultistepScheme` and `StabilityScheme`.
+
+    It is for annotations and ``isinstance``. A new scheme is a new declaration, not a subclass.
+    """
 
     _notes: tuple[str, ...] = ()
     """What the report says of how the declaration was read."""

@@ -1,0 +1,67 @@
+"""The options of `compile` and `solve`, declared once for type checkers and for the run."""
+
+from __future__ import annotations
+
+import difflib
+import os
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bspdefd._errors import ProblemError
+
+if TYPE_CHECKING:
+    import firedrake as fd
+
+    from bspdefd._backward.grid.lattice import XiGrid
+    from bspdefd._backward.histories.recording import History
+    from bspdefd._job.job import Checkpoint
+
+Times = Sequence[float] | NDArray[np.floating]
+Steps = int | np.integer | Times
+
+
+class RunOptions(TypedDict, total=False):
+    """The options for every problem."""
+
+    ensemble: fd.Ensemble | None
+    unsafe: bool
+    guard: bool
+    solver_parameters: Mapping[str, object] | None
+    fast: bool
+    checkpoint: str | os.PathLike[str] | Checkpoint | None
+    resume: bool
+    progress: bool
+
+
+class BackwardOptions(RunOptions, total=False):
+    """The options for a backward problem."""
+
+    xi: XiGrid | None
+    starts: Sequence[float] | Sequence[Sequence[float]] | None
+    history: str | os.PathLike[str] | History | None
+
+
+class ForwardOptions(RunOptions, total=False):
+    """The options for a forward problem."""
+
+    samples: int
+    seed: int | None
+    times: float | Times | None
+    observables: Mapping[str, Callable[..., Any]] | None
+    stages: int | None
+    block: int | None
+    memory: float
+    implicit_drift: bool
+    on_failure: Literal["raise", "skip"]
+
+
+def require_known(given: Collection[str], declared: type, whose: str) -> None:
+    """Raise if one of the ``given`` names is not a key of the TypedDict ``declared``."""
+    known = list(declared.__annotations__)
+    if unknown := sorted(set(given) - set(known)):
+        close = difflib.get_close_matches(unknown[0], known, 1, cutoff=0.8)
+        hint = f"did you mean {close[0]}?" if close else f"it has {', '.join(known)}"
+        raise ProblemError(f"{whose} has no option {', '.join(unknown)}; {hint}")
