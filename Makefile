@@ -26,6 +26,7 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 papers: setup
 	mpiexec -n 2 $(BIN)/python -m benchmarks.papers

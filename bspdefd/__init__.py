@@ -41,8 +41,9 @@ if _TYPE_CHECKING:
     from bspdefd._study.convergence import convergence
     from bspdefd._study.estimate import Estimate, estimate
     from bspdefd._study.study import Study
+    from bspdefd._symbolic.conditions.verdict import Condition
     from bspdefd._symbolic.multistep import MultistepScheme
-    from bspdefd._symbolic.report import Condition, Report
+    from bspdefd._symbolic.reports.report import Report
     from bspdefd._symbolic.scheme import Scheme, verify
     from bspdefd._symbolic.stability import StabilityScheme
     from bspdefd._symbolic.theta import ThetaScheme
@@ -57,7 +58,7 @@ _HOMES = {
     "BackwardStokesProblem": "_backward.stokes",
     "BrownianNoise": "_noise.brownian",
     "Checkpoint": "_job.job",
-    "Condition": "_symbolic.report",
+    "Condition": "_symbolic.conditions.verdict",
     "Diffusion": "_backward.state",
     "Estimate": "_study.estimate",
     "Fields": "_backward.fields",
@@ -72,7 +73,7 @@ _HOMES = {
     "QWiener": "_noise.series",
     "RandomField": "_noise.inputs",
     "RandomNumber": "_noise.inputs",
-    "Report": "_symbolic.report",
+    "Report": "_symbolic.reports.report",
     "SamplePath": "_forward.result",
     "Scheme": "_symbolic.scheme",
     "StabilityScheme": "_symbolic.stability",

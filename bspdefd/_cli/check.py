@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 import json
 
-from bspdefd._cli.loading import UserError, load_scheme
+from bspdefd._cli.formulas import load_scheme
+from bspdefd._cli.loading import UserError
 from bspdefd._symbolic.scheme import verify
 
 

@@ -1,18 +1,33 @@
-"""Schemes that are declared by flags."""
+"""The scheme that a command names, or declares by flags."""
 
 from __future__ import annotations
 
 import argparse
 from typing import Any
 
-from bspdefd._cli.loading import UserError
+from bspdefd._cli.loading import UserError, load_module, locate
 from bspdefd._cli.notation import read
 from bspdefd._symbolic.multistep import MultistepScheme
+from bspdefd._symbolic.scheme import Scheme
 from bspdefd._symbolic.stability import StabilityScheme
 from bspdefd._symbolic.theta import ThetaScheme
 
 
-def declared(arguments: argparse.Namespace) -> Any:
+def load_scheme(arguments: argparse.Namespace) -> Scheme:
+    """Return the scheme that the arguments name or declare."""
+    scheme = declared(arguments)
+    if (scheme is None) == (arguments.scheme is None):
+        raise UserError("give one scheme: a name, a file, --theta, --A with --B, or --delta")
+    if scheme is None:
+        scheme = load_module(locate(arguments.scheme, "scheme"), "scheme").scheme
+    if not isinstance(scheme, Scheme):
+        raise UserError(
+            f"`scheme` in {arguments.scheme} is a {type(scheme).__name__}, not a scheme"
+        )
+    return scheme
+
+
+def declared(arguments: argparse.Namespace) -> Scheme | None:
     """Return the scheme of the flags, or None if there are none."""
     given: dict[str, Any] = {}
     for name in ("theta", "A", "B", "L", "delta"):

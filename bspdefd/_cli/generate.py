@@ -6,12 +6,13 @@ import argparse
 from typing import Any
 
 import bspdefd as bs
-from bspdefd._cli.loading import ProblemFile, load_scheme
+from bspdefd._cli.formulas import load_scheme
+from bspdefd._cli.loading import ProblemFile
 from bspdefd._generate.backward import BackwardProgram
 from bspdefd._generate.forward import stability_program
 from bspdefd._generate.rational import recipe
 from bspdefd._numbers import whole_number
-from bspdefd._symbolic.evaluation import Undecided
+from bspdefd._symbolic.algebra.evaluation import Undecided
 from bspdefd._symbolic.scheme import BackwardScheme, certify
 from bspdefd._symbolic.stability import MOST_STAGES
 

@@ -112,23 +112,6 @@ def provenance(given: str | None, kind: str) -> dict[str, Any]:
     return {"given": given, "sha256": hashlib.sha256(source.encode()).hexdigest(), "source": source}
 
 
-def load_scheme(arguments: argparse.Namespace) -> Any:
-    """Return the scheme that the arguments name or declare."""
-    from bspdefd._cli.formulas import declared
-    from bspdefd._symbolic.scheme import Scheme
-
-    scheme = declared(arguments)
-    if (scheme is None) == (arguments.scheme is None):
-        raise UserError("give one scheme: a name, a file, --theta, --A with --B, or --delta")
-    if scheme is None:
-        scheme = load_module(locate(arguments.scheme, "scheme"), "scheme").scheme
-    if not isinstance(scheme, Scheme):
-        raise UserError(
-            f"`scheme` in {arguments.scheme} is a {type(scheme).__name__}, not a scheme"
-        )
-    return scheme
-
-
 class ProblemFile:
     """A file's ``problem`` function, with the ``--set`` arguments, and any ``observables``."""
 

@@ -20,7 +20,8 @@ import firedrake as fd
 import bspdefd as bs
 from bspdefd._cli.contents import RECORD, RECORD_FORMAT
 from bspdefd._cli.folder import Folder
-from bspdefd._cli.loading import ProblemFile, UserError, load_scheme, provenance
+from bspdefd._cli.formulas import load_scheme
+from bspdefd._cli.loading import ProblemFile, UserError, provenance
 
 DEFAULT_SAMPLES = 100
 _PACKAGES = ("firedrake", "petsc4py", "mpi4py", "numpy", "scipy", "sympy", "python-flint")

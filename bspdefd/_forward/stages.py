@@ -16,10 +16,10 @@ from bspdefd._errors import SchemeError, StabilityWarning
 from bspdefd._generate.rational import WORST_ACCURACY, Functions
 from bspdefd._generate.resolvents import Recipe
 from bspdefd._numbers import TimeGrid
-from bspdefd._symbolic.evaluation import Undecided
+from bspdefd._symbolic.algebra.evaluation import Undecided
+from bspdefd._symbolic.conditions.stage import Stage
 from bspdefd._symbolic.multistep import MultistepReport
 from bspdefd._symbolic.stability import MOST_STAGES, StabilityScheme
-from bspdefd._symbolic.stage import Stage
 
 _UNSAFE = "Pass unsafe=True to run it anyway."
 _A_STABLE = "A rational A-stable scheme with L = oo, such as implicit Euler, has no such limit."

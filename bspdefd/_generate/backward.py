@@ -9,9 +9,9 @@ import sympy as sp
 
 from bspdefd._errors import SchemeError
 from bspdefd._generate.source import execute, function, number, weighted_sum
-from bspdefd._symbolic.exact import simplified
+from bspdefd._symbolic.algebra.exact import simplified
+from bspdefd._symbolic.conditions.step import Equation, Term
 from bspdefd._symbolic.scheme import BackwardScheme
-from bspdefd._symbolic.step import Equation, Term
 
 _FIELDS = ("y", "z", "F", "G")
 

@@ -10,7 +10,7 @@ import scipy.fft
 from flint import acb, acb_poly, arb, ctx
 
 from bspdefd._generate.resolvents import Complexes, Recipe, Resolvent
-from bspdefd._symbolic.ratio import Ratio
+from bspdefd._symbolic.conditions.ratio import Ratio
 
 # The nodes of one link of a chain, and the factor of the polynomial that has them as roots.
 _Link = tuple[list[complex], float]

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from bspdefd._errors import SchemeError
 from bspdefd._generate.cascade import Cascades, fitted_chain
 from bspdefd._generate.resolvents import Complexes, Reals, Recipe, Resolvent, axis
-from bspdefd._symbolic.ratio import Ratio
+from bspdefd._symbolic.conditions.ratio import Ratio
 
 WORST_ACCURACY = 1e-10
 # A fit needs a factorisation for about every 2 of Im z, so beyond this more steps serve better.

@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy as sp
 
-from bspdefd._symbolic.step import dt
+from bspdefd._symbolic.conditions.step import dt
 
 
 def number(value: sp.Expr) -> str:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bspdefd._symbolic.conditions.step import Step, dt
 from bspdefd._symbolic.quadrature import extrapolation_weights, power_series
-from bspdefd._symbolic.step import Step, dt
 
 Complexes = NDArray[np.complex128]
 Reals = NDArray[np.float64]

@@ -9,23 +9,25 @@ import sympy as sp
 
 from bspdefd._errors import SchemeError
 from bspdefd._symbolic.algebra.budget import Undecided, allowance
-from bspdefd._symbolic.algebra.fields import sign
-from bspdefd._symbolic.algebra.polynomial import Polynomial, field_of
-from bspdefd._symbolic.algebra.regions import Point
-from bspdefd._symbolic.algebra.sizes import require_digits, require_modest, require_printable
-from bspdefd._symbolic.conditions import critical, floats, locus, parameters
-from bspdefd._symbolic.conditions.truncation import order_conditions
-from bspdefd._symbolic.evaluation import with_values
-from bspdefd._symbolic.exact import (
+from bspdefd._symbolic.algebra.evaluation import with_values
+from bspdefd._symbolic.algebra.exact import (
     expression_in,
     one_symbol_a_name,
     rounded_floats,
     simplified,
     with_floats,
 )
-from bspdefd._symbolic.report import Condition, Report, judge
+from bspdefd._symbolic.algebra.fields import sign
+from bspdefd._symbolic.algebra.polynomial import Polynomial, field_of
+from bspdefd._symbolic.algebra.regions import Point
+from bspdefd._symbolic.algebra.sizes import require_digits, require_modest, require_printable
+from bspdefd._symbolic.conditions import critical, floats, locus, parameters
+from bspdefd._symbolic.conditions.step import Equation, Step, Term, dt, operator_terms
+from bspdefd._symbolic.conditions.truncation import order_conditions
+from bspdefd._symbolic.conditions.verdict import Condition, judge
+from bspdefd._symbolic.reports.plots import boundary_locus
+from bspdefd._symbolic.reports.report import Report
 from bspdefd._symbolic.scheme import BackwardScheme
-from bspdefd._symbolic.step import Equation, Step, Term, dt, operator_terms
 from bspdefd.symbols import zeta
 
 MOST_LEVELS = 16
@@ -225,6 +227,4 @@ class MultistepReport(Report):
 
     def plot(self, file: Any = None) -> Any:
         """Draw the roots of δ and the boundary of the stability region, and return the figure."""
-        from bspdefd._symbolic.reports.plots import boundary_locus
-
         return boundary_locus(self, file)

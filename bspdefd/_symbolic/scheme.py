@@ -10,10 +10,11 @@ import sympy as sp
 
 from bspdefd._errors import SchemeError
 from bspdefd._symbolic.algebra.budget import Undecided
+from bspdefd._symbolic.algebra.exact import real_parameter
 from bspdefd._symbolic.conditions.correlation import correlation_limit
-from bspdefd._symbolic.exact import real_parameter
-from bspdefd._symbolic.report import Condition, Report, answer
-from bspdefd._symbolic.step import Step
+from bspdefd._symbolic.conditions.step import Step
+from bspdefd._symbolic.conditions.verdict import Condition
+from bspdefd._symbolic.reports.report import Report, answer
 from bspdefd.symbols import s, z, zeta
 
 # The work, and the seconds, after which the required conditions are undecided.

@@ -11,22 +11,22 @@ from flint import ctx
 from bspdefd._errors import SchemeError
 from bspdefd._symbolic import tableau
 from bspdefd._symbolic.algebra.budget import OutOfTime, Undecided, within
-from bspdefd._symbolic.algebra.fields import sign
-from bspdefd._symbolic.algebra.sizes import require_modest
-from bspdefd._symbolic.conditions import floats, parameters
-from bspdefd._symbolic.evaluation import BallFunction, at_stage
-from bspdefd._symbolic.exact import (
+from bspdefd._symbolic.algebra.evaluation import BallFunction, at_stage
+from bspdefd._symbolic.algebra.exact import (
     expression_in,
     one_symbol_a_name,
     real_parameter,
     rounded_floats,
     with_floats,
 )
+from bspdefd._symbolic.algebra.fields import sign
+from bspdefd._symbolic.algebra.sizes import require_modest
+from bspdefd._symbolic.conditions import floats, parameters
+from bspdefd._symbolic.conditions.stage import Stage
 from bspdefd._symbolic.families.verdicts import Members, members
-from bspdefd._symbolic.report import Report
 from bspdefd._symbolic.reports import stability as reports
+from bspdefd._symbolic.reports.report import Report
 from bspdefd._symbolic.scheme import Scheme
-from bspdefd._symbolic.stage import Stage
 from bspdefd.symbols import s, z
 
 MOST_STAGES = 2000

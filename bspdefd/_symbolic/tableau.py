@@ -8,9 +8,9 @@ import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
 from bspdefd._errors import SchemeError
+from bspdefd._symbolic.algebra.exact import unsealed
 from bspdefd._symbolic.algebra.fields import field_with
 from bspdefd._symbolic.algebra.sizes import TooLarge
-from bspdefd._symbolic.exact import unsealed
 from bspdefd.symbols import z
 
 MOST_ROWS = 64

@@ -10,6 +10,14 @@ import sympy as sp
 
 from bspdefd._errors import SchemeError
 from bspdefd._symbolic.algebra.budget import Undecided, allowance
+from bspdefd._symbolic.algebra.exact import (
+    one_symbol_a_name,
+    positive,
+    real_parameter,
+    rounded_floats,
+    simplified,
+    with_floats,
+)
 from bspdefd._symbolic.conditions import floats, parameters
 from bspdefd._symbolic.conditions.amplification import (
     Bound,
@@ -18,18 +26,11 @@ from bspdefd._symbolic.conditions.amplification import (
     least,
     step_limits,
 )
+from bspdefd._symbolic.conditions.step import Equation, Step, Term, dt, operator_terms
 from bspdefd._symbolic.conditions.truncation import order_conditions
-from bspdefd._symbolic.exact import (
-    one_symbol_a_name,
-    positive,
-    real_parameter,
-    rounded_floats,
-    simplified,
-    with_floats,
-)
-from bspdefd._symbolic.report import Condition, Report, judge
+from bspdefd._symbolic.conditions.verdict import Condition, judge
+from bspdefd._symbolic.reports.report import Report
 from bspdefd._symbolic.scheme import BackwardScheme
-from bspdefd._symbolic.step import Equation, Step, Term, dt, operator_terms
 
 
 class ThetaScheme(BackwardScheme):

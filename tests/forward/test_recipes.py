@@ -11,7 +11,7 @@ import sympy as sp
 from bspdefd.schemes import sk_rock
 
 import bspdefd as bs
-from bspdefd._symbolic.evaluation import at_stage
+from bspdefd._symbolic.algebra.evaluation import at_stage
 from bspdefd.symbols import s, z
 
 R = sp.Rational

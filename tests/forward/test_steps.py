@@ -19,7 +19,7 @@ from bspdefd.schemes import (
 )
 
 import bspdefd as bs
-from bspdefd._symbolic.evaluation import at_stage
+from bspdefd._symbolic.algebra.evaluation import at_stage
 from bspdefd.symbols import z
 
 gamma = 1 - 1 / sp.sqrt(2)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 
 import bspdefd as bs
-from bspdefd._symbolic.evaluation import at_stage
+from bspdefd._symbolic.algebra.evaluation import at_stage
 from bspdefd.symbols import s, z
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)

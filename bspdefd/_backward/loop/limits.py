@@ -13,7 +13,7 @@ from bspdefd._blocks.algebra.region import Complexes, Reals, is_stable, root_gro
 from bspdefd._errors import SchemeError, StabilityWarning
 from bspdefd._numbers import TimeGrid
 from bspdefd._symbolic.conditions.amplification import level_weights, mu
-from bspdefd._symbolic.report import Report
+from bspdefd._symbolic.reports.report import Report
 
 
 class StepGuard:

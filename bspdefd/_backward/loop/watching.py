@@ -17,7 +17,7 @@ from bspdefd._guard.linearised import Situation
 from bspdefd._guard.models import BackwardModel, Modes
 from bspdefd._guard.watch import Watch, term_of
 from bspdefd._numbers import TimeGrid
-from bspdefd._symbolic.step import Step
+from bspdefd._symbolic.conditions.step import Step
 
 # Nodes further out than this many standard deviations hardly reach the answer.
 _REACH = 3.0

@@ -8,9 +8,9 @@ from functools import cached_property
 import sympy as sp
 from flint import arb, ctx
 
+from bspdefd._symbolic.algebra.evaluation import BallFunction, Undecided, ball
+from bspdefd._symbolic.algebra.exact import simplified
 from bspdefd._symbolic.algebra.fields import sign
-from bspdefd._symbolic.evaluation import BallFunction, Undecided, ball
-from bspdefd._symbolic.exact import simplified
 from bspdefd.symbols import z
 
 _PRECISION = 256

@@ -16,6 +16,7 @@ import sympy as sp
 from flint import arb, arb_poly, ctx, fmpq_mat, fmpq_poly
 
 from bspdefd._symbolic.algebra.budget import Undecided, product_cost, spend
+from bspdefd._symbolic.algebra.evaluation import Orthogonal, Sealed, ball
 from bspdefd._symbolic.algebra.quotient import (
     Multivariate,
     Quotient,
@@ -27,7 +28,6 @@ from bspdefd._symbolic.algebra.quotient import (
     univariate,
     variables,
 )
-from bspdefd._symbolic.evaluation import Orthogonal, Sealed, ball
 
 HIGHEST_FIELD_DEGREE = 64
 _X = sp.Dummy("x")

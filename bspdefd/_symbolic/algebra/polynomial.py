@@ -9,11 +9,11 @@ import sympy as sp
 from flint import acb, arb, arb_poly, ctx, fmpq, fmpq_poly
 
 from bspdefd._symbolic.algebra.budget import product_cost, spend
+from bspdefd._symbolic.algebra.evaluation import ball
 from bspdefd._symbolic.algebra.extension import FieldPolynomial
 from bspdefd._symbolic.algebra.fields import Element, Field, field_with, precisions, sign
 from bspdefd._symbolic.algebra.projection import least_positive_root
 from bspdefd._symbolic.algebra.quotient import height, horner, to_rational
-from bspdefd._symbolic.evaluation import ball
 
 _LARGEST_ISOLATED_AT_ONCE = 24
 

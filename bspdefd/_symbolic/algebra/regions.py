@@ -16,10 +16,10 @@ import sympy as sp
 from flint import arb, ctx, fmpq_poly
 
 from bspdefd._symbolic.algebra.budget import Undecided, spend
+from bspdefd._symbolic.algebra.evaluation import ball
 from bspdefd._symbolic.algebra.fields import field_with, precisions, sign
 from bspdefd._symbolic.algebra.projection import between_roots, irreducible, open_points
 from bspdefd._symbolic.algebra.quotient import to_rational, to_sympy, univariate
-from bspdefd._symbolic.evaluation import ball
 
 Point = dict[sp.Symbol, sp.Expr]
 Critical = Callable[[Point, list[sp.Symbol]], list[sp.Expr]]

@@ -12,9 +12,9 @@ from typing import Any
 
 import sympy as sp
 
-from bspdefd._symbolic.exact import positive, simplified
-from bspdefd._symbolic.report import Condition, in_words, judge
-from bspdefd._symbolic.step import Equation, Step, dt
+from bspdefd._symbolic.algebra.exact import positive, simplified
+from bspdefd._symbolic.conditions.step import Equation, Step, dt
+from bspdefd._symbolic.conditions.verdict import Condition, in_words, judge
 
 mu = sp.Dummy("mu", nonnegative=True)
 """The step times the eigenvalue."""

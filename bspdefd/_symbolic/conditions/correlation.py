@@ -22,7 +22,7 @@ from bspdefd._symbolic.algebra.fields import Element, field_with
 from bspdefd._symbolic.algebra.projection import jury, open_points
 from bspdefd._symbolic.algebra.quotient import coefficients
 from bspdefd._symbolic.conditions.plane import largest_step
-from bspdefd._symbolic.step import Step, dt
+from bspdefd._symbolic.conditions.step import Step, dt
 
 _STEPS = 500
 _X, _c, _r, _mu = sp.symbols("X c r mu", cls=sp.Dummy)

@@ -13,11 +13,11 @@ from typing import Any
 import sympy as sp
 
 from bspdefd._symbolic.algebra.budget import Undecided
+from bspdefd._symbolic.algebra.evaluation import T, chebyshev, with_values
 from bspdefd._symbolic.algebra.fields import field_with
 from bspdefd._symbolic.algebra.projection import irreducible, jury, projection, resultant
 from bspdefd._symbolic.algebra.quotient import Multivariate, coefficients, horner, to_sympy
-from bspdefd._symbolic.evaluation import T, chebyshev, with_values
-from bspdefd._symbolic.ratio import is_rational
+from bspdefd._symbolic.conditions.ratio import is_rational
 from bspdefd.symbols import z, zeta
 
 

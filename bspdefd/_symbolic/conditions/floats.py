@@ -15,12 +15,12 @@ import sympy as sp
 from flint import fmpq_poly
 
 from bspdefd._symbolic.algebra.budget import OutOfTime, Undecided, allowance, within
+from bspdefd._symbolic.algebra.evaluation import at_stage
 from bspdefd._symbolic.algebra.fields import as_rational
 from bspdefd._symbolic.algebra.quotient import horner, to_fmpq
 from bspdefd._symbolic.algebra.regions import real_roots
 from bspdefd._symbolic.algebra.rounding import ROUNDING, Nearest, rational, simplest
-from bspdefd._symbolic.evaluation import at_stage
-from bspdefd._symbolic.ratio import ratios
+from bspdefd._symbolic.conditions.ratio import ratios
 from bspdefd.symbols import z
 
 Values = Mapping[Any, sp.Rational]

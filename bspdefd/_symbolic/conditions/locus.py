@@ -10,12 +10,12 @@ import math
 import sympy as sp
 from flint import acb, acb_poly, arb, ctx, fmpq_poly
 
+from bspdefd._symbolic.algebra.evaluation import T, U, Undecided, chebyshev, rounded_down
+from bspdefd._symbolic.algebra.exact import unsealed
 from bspdefd._symbolic.algebra.fields import precisions, sign
 from bspdefd._symbolic.algebra.polynomial import Polynomial
 from bspdefd._symbolic.algebra.quotient import to_rational
-from bspdefd._symbolic.evaluation import T, U, Undecided, chebyshev, rounded_down
-from bspdefd._symbolic.exact import unsealed
-from bspdefd._symbolic.report import Condition, Witness, judge
+from bspdefd._symbolic.conditions.verdict import Condition, Witness, judge
 
 A_STABLE = "no mode grows for Re(dt λ) >= 0"
 

@@ -9,11 +9,11 @@ import sympy as sp
 
 from bspdefd._errors import SchemeError
 from bspdefd._symbolic.algebra.budget import Undecided
+from bspdefd._symbolic.algebra.exact import positive
 from bspdefd._symbolic.algebra.fields import as_rational
 from bspdefd._symbolic.algebra.regions import Critical, Point, where, zeros_of
 from bspdefd._symbolic.algebra.sizes import TooLarge
-from bspdefd._symbolic.exact import positive
-from bspdefd._symbolic.report import Condition
+from bspdefd._symbolic.conditions.verdict import Condition
 
 NOWHERE = "for every value of the parameters"
 

@@ -10,12 +10,12 @@ import sympy as sp
 from flint import acb, arb, ctx
 
 from bspdefd._symbolic.algebra.budget import OutOfWork, Undecided
+from bspdefd._symbolic.algebra.evaluation import ball, rounded_down, with_values
 from bspdefd._symbolic.algebra.fields import field_with, precisions, sign
 from bspdefd._symbolic.algebra.polynomial import Polynomial
 from bspdefd._symbolic.algebra.quotient import coefficients
-from bspdefd._symbolic.evaluation import ball, rounded_down, with_values
-from bspdefd._symbolic.ratio import Ratio, ratios
-from bspdefd._symbolic.report import Witness
+from bspdefd._symbolic.conditions.ratio import Ratio, ratios
+from bspdefd._symbolic.conditions.verdict import Witness
 from bspdefd.symbols import z
 
 

@@ -15,9 +15,9 @@ from collections import defaultdict
 
 import sympy as sp
 
-from bspdefd._symbolic.exact import simplified
-from bspdefd._symbolic.report import Condition, judge
-from bspdefd._symbolic.step import Equation, Step, dt
+from bspdefd._symbolic.algebra.exact import simplified
+from bspdefd._symbolic.conditions.step import Equation, Step, dt
+from bspdefd._symbolic.conditions.verdict import Condition, judge
 
 # What a (matrix, field) is on the exact solution: (sign, function, power of D, w-gradients).
 _EXACT = {

@@ -11,10 +11,10 @@ from flint import ctx, fmpq_poly
 from bspdefd._errors import SchemeError
 from bspdefd._symbolic.algebra.budget import OutOfWork, Undecided
 from bspdefd._symbolic.algebra.quotient import to_fmpq
+from bspdefd._symbolic.conditions.stage import Stage
+from bspdefd._symbolic.conditions.verdict import Condition
 from bspdefd._symbolic.families import sampling
 from bspdefd._symbolic.families.lengths import fitted_length
-from bspdefd._symbolic.report import Condition
-from bspdefd._symbolic.stage import Stage
 from bspdefd.symbols import s
 
 FIRST_MEMBERS = 12

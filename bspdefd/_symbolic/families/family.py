@@ -18,9 +18,9 @@ from typing import Any
 import sympy as sp
 
 from bspdefd._symbolic.algebra.budget import Undecided
+from bspdefd._symbolic.algebra.evaluation import T, U, chebyshev, with_values
 from bspdefd._symbolic.algebra.fields import Element, field_with
 from bspdefd._symbolic.algebra.quotient import coefficients, collected, convert, horner, leaves
-from bspdefd._symbolic.evaluation import T, U, chebyshev, with_values
 from bspdefd.symbols import s, z
 
 Z, S = 0, 1

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import sympy as sp
 
-from bspdefd._symbolic.evaluation import ball, rounded_down
+from bspdefd._symbolic.algebra.evaluation import ball, rounded_down
 from bspdefd.symbols import s, z
 
 

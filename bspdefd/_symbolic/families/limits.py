@@ -12,10 +12,10 @@ from bspdefd._symbolic.algebra.fields import Element
 from bspdefd._symbolic.algebra.intervals import ONE, Interval
 from bspdefd._symbolic.algebra.quotient import Multivariate, factors, univariate
 from bspdefd._symbolic.algebra.scales import Cell, Scaled, breaks
+from bspdefd._symbolic.conditions.verdict import Witness
 from bspdefd._symbolic.families.family import S, Z
 from bspdefd._symbolic.families.forms import FAR, Forms, Span
 from bspdefd._symbolic.families.halves import Damping, Half, Smoothing, ray
-from bspdefd._symbolic.report import Witness
 
 _PLACES = (1, 0.25, 4, 0.0625, 1.5, 16, 2**-10, 2**-30)
 _TAYLOR_COEFFICIENTS = 5

@@ -17,17 +17,24 @@ from flint import arb, ctx
 
 from bspdefd._errors import SchemeError
 from bspdefd._symbolic.algebra.budget import Undecided
+from bspdefd._symbolic.algebra.evaluation import BallFunction, fraction
 from bspdefd._symbolic.algebra.intervals import Interval
 from bspdefd._symbolic.algebra.scales import Cell
 from bspdefd._symbolic.algebra.sizes import TooLarge
-from bspdefd._symbolic.evaluation import BallFunction, fraction
+from bspdefd._symbolic.conditions.stage import (
+    ANALYTICITY,
+    CONSISTENCY,
+    DAMPING,
+    SMOOTHING,
+    STATEMENTS,
+    Stage,
+)
+from bspdefd._symbolic.conditions.verdict import Condition, Witness
 from bspdefd._symbolic.families import limits
 from bspdefd._symbolic.families.disc import Disc
 from bspdefd._symbolic.families.family import Family, Z
 from bspdefd._symbolic.families.forms import Failure, Forms, Span
 from bspdefd._symbolic.families.halves import Damping, Half, Smoothing, ray
-from bspdefd._symbolic.report import Condition, Witness
-from bspdefd._symbolic.stage import ANALYTICITY, CONSISTENCY, DAMPING, SMOOTHING, STATEMENTS, Stage
 
 PRECISION = 320
 _LAST_TAIL = 2**150

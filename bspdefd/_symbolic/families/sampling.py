@@ -17,8 +17,8 @@ import sympy as sp
 from flint import acb, arb, ctx
 
 from bspdefd._symbolic.algebra.budget import allowance
-from bspdefd._symbolic.evaluation import BallFunction, Undecided
-from bspdefd._symbolic.report import Condition, Witness
+from bspdefd._symbolic.algebra.evaluation import BallFunction, Undecided
+from bspdefd._symbolic.conditions.verdict import Condition, Witness
 
 _PRECISION = 512
 _SETTLED = 1e-2

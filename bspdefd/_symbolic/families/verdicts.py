@@ -9,11 +9,18 @@ import sympy as sp
 from bspdefd._errors import SchemeError
 from bspdefd._symbolic.algebra.budget import OutOfWork, Undecided, allowance
 from bspdefd._symbolic.algebra.sizes import require_modest
+from bspdefd._symbolic.conditions.stage import (
+    ANALYTICITY,
+    CONSISTENCY,
+    DAMPING,
+    SMOOTHING,
+    STATEMENTS,
+    Stage,
+)
+from bspdefd._symbolic.conditions.verdict import Condition
 from bspdefd._symbolic.families import checking, lengths
 from bspdefd._symbolic.families.family import Unsupported
 from bspdefd._symbolic.families.proof import Proof
-from bspdefd._symbolic.report import Condition
-from bspdefd._symbolic.stage import ANALYTICITY, CONSISTENCY, DAMPING, SMOOTHING, STATEMENTS, Stage
 from bspdefd.symbols import s
 
 # The work on a proof: before a solve, in all; else for each condition, and once one has failed.

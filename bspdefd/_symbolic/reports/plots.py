@@ -12,9 +12,15 @@ from flint import arb, ctx
 
 from bspdefd._errors import SchemeError
 from bspdefd._figures import finished, new_figure
+from bspdefd._symbolic.algebra.evaluation import (
+    BallFunction,
+    Jacobi,
+    Orthogonal,
+    Undecided,
+    at_stage,
+)
 from bspdefd._symbolic.conditions.amplification import level_weights, mu
-from bspdefd._symbolic.evaluation import BallFunction, Jacobi, Orthogonal, Undecided, at_stage
-from bspdefd._symbolic.report import Witness
+from bspdefd._symbolic.conditions.verdict import Witness
 from bspdefd.symbols import z
 
 _MOST_STAGES_DRAWN = 64

@@ -12,14 +12,16 @@ from typing import Any
 import sympy as sp
 
 from bspdefd._symbolic.algebra.budget import Undecided
+from bspdefd._symbolic.algebra.evaluation import with_values
 from bspdefd._symbolic.algebra.regions import Point
 from bspdefd._symbolic.conditions import critical, parameters, plane
-from bspdefd._symbolic.evaluation import with_values
+from bspdefd._symbolic.conditions.ratio import is_rational
+from bspdefd._symbolic.conditions.stage import SMOOTHING, STATEMENTS, Stage
+from bspdefd._symbolic.conditions.verdict import Condition, Witness, judge
 from bspdefd._symbolic.families import checking, sampling
 from bspdefd._symbolic.families.verdicts import Members
-from bspdefd._symbolic.ratio import is_rational
-from bspdefd._symbolic.report import Condition, Report, Witness, answer, judge
-from bspdefd._symbolic.stage import SMOOTHING, STATEMENTS, Stage
+from bspdefd._symbolic.reports.plots import stability_functions
+from bspdefd._symbolic.reports.report import Report, answer
 
 _SMOOTH_NOISE = ("(30) order 1 for smooth noise", "min(1, |z|)/(1 - A(z)^2) is bounded on [-L, 0]")
 _FAR = (2**10, 2**10 + 1, 2**48, 2**48 + 1)
@@ -262,6 +264,4 @@ class StabilityReport(Report):
 
     def plot(self, file: Any = None, stages: int | None = None) -> Any:
         """Draw A and B with any witness marked, and the stability region; return the figure."""
-        from bspdefd._symbolic.reports.plots import stability_functions
-
         return stability_functions(self, file, stages)

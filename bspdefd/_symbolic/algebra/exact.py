@@ -10,10 +10,10 @@ from typing import Any
 import sympy as sp
 
 from bspdefd._errors import SchemeError
+from bspdefd._symbolic.algebra.evaluation import Sealed
 from bspdefd._symbolic.algebra.fields import as_rational, sign
 from bspdefd._symbolic.algebra.rounding import Decimal, is_rounded, rational
 from bspdefd._symbolic.algebra.sizes import require_modest, require_printable
-from bspdefd._symbolic.evaluation import Sealed
 
 HIGHEST_PARAMETER_DEGREE = 64
 

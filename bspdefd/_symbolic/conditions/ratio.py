@@ -9,13 +9,13 @@ from typing import Any
 import sympy as sp
 from flint import arb
 
+from bspdefd._symbolic.algebra.evaluation import Jacobi, Orthogonal, Sealed, T, U, evaluate
+from bspdefd._symbolic.algebra.exact import simplified
 from bspdefd._symbolic.algebra.exponential import ExponentialSum
 from bspdefd._symbolic.algebra.fields import as_rational, sign
 from bspdefd._symbolic.algebra.polynomial import Polynomial, field_of
 from bspdefd._symbolic.algebra.quotient import leaves
 from bspdefd._symbolic.algebra.sizes import HIGHEST_DEGREE, TooLarge
-from bspdefd._symbolic.evaluation import Jacobi, Orthogonal, Sealed, T, U, evaluate
-from bspdefd._symbolic.exact import simplified
 from bspdefd.symbols import z
 
 _MOST_BITS_IN_ALL = 2**30

@@ -10,11 +10,11 @@ import sympy as sp
 from flint import arb, ctx
 
 from bspdefd._errors import SchemeError
+from bspdefd._symbolic.algebra.evaluation import Undecided, at_stage, ball, fraction
 from bspdefd._symbolic.algebra.fields import sign
 from bspdefd._symbolic.conditions import plane
-from bspdefd._symbolic.evaluation import Undecided, at_stage, ball, fraction
-from bspdefd._symbolic.ratio import Ratio, ratios
-from bspdefd._symbolic.report import Condition, Verdict, Witness
+from bspdefd._symbolic.conditions.ratio import Ratio, ratios
+from bspdefd._symbolic.conditions.verdict import Condition, Verdict, Witness
 
 CONSISTENCY, SMOOTHING = "(24) consistency", "(25) smoothing"
 DAMPING, ANALYTICITY = "(26) damping", "(27) analyticity"
