@@ -16,6 +16,17 @@ class SolveError(RuntimeError):
     """A step failed: an iteration did not converge, or a value is not finite."""
 
 
+class SampleError(SolveError):
+    """A step failed for one ``sample``, by no fault of the others."""
+
+    def __init__(self, sample: int, message: str) -> None:
+        super().__init__(message)
+        self.sample = sample
+
+    def __reduce__(self) -> tuple[type, tuple[int, str]]:
+        return type(self), (self.sample, str(self))
+
+
 class StorageError(OSError):
     """A history or a checkpoint cannot be written, is damaged, or belongs to something else."""
 
@@ -42,6 +53,14 @@ class PerformanceWarning(UserWarning):
 
 class StatementWarning(UserWarning):
     """The problem that is solved may not be the one that was meant."""
+
+
+class SurvivalWarning(UserWarning):
+    """Samples that failed were skipped, so the statistics are conditional on survival."""
+
+
+class ToleranceWarning(UserWarning):
+    """An estimate has stopped short of its tolerance, or cannot vouch for its error."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

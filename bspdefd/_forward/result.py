@@ -29,11 +29,15 @@ class Statistics:
 
 @dataclass(frozen=True, eq=False)
 class SamplePath:
-    """One sample: a Function ``u`` for each of the ``times``, and the noise's ``increments``."""
+    """One sample: a Function ``u`` for each of the ``times``, and the noise's ``increments``.
+
+    The path of a sample that was skipped ends at its last good step, and ``failure`` says why.
+    """
 
     times: NDArray[np.float64]
     u: list[Any]
     increments: list[Any]
+    failure: str | None = None
 
 
 class ForwardResult(Statistics):
