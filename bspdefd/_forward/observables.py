@@ -44,7 +44,7 @@ class Observable:
     ``stated`` is the UFL that was traced; or, if it is ``eager``, what its code says and captures.
     """
 
-    evaluate: Callable[[Block], Block]
+    evaluate: Callable[..., Block]
     stated: list[Any]
     eager: bool = False
 

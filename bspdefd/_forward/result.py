@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,16 +16,32 @@ from bspdefd._numbers import TimeGrid
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """The statistics at time ``t``, on every ensemble member.
+    """The statistics of ``count`` samples at time ``t``, on every ensemble member.
 
-    ``mean`` and ``variance`` are Functions of the values at the nodes. The variance is the unbiased
-    one, and zero for one sample. Each of the ``observables`` has a value for each sample, in order.
+    ``mean`` and ``variance`` are Functions of the values at the nodes. The variance s² is the
+    unbiased one, and zero for one sample. Each of the ``observables`` has a value for each sample,
+    in order, and these have the ``observable_means``.
+
+    The sampling errors are one standard deviation, and NaN for a single sample. With m4 the fourth
+    central moment of the n samples::
+
+        standard_error, observable_errors    sqrt(s² / n)
+        variance_error                       sqrt((m4 - s⁴ (n - 3) / (n - 1)) / n)
+
+    ``failed`` gives the time of each sample that was skipped up to ``t``. Those are left out of all
+    statistics, and their observables are NaN.
     """
 
     t: float
-    mean: Any
-    variance: Any
+    mean: fd.Function
+    variance: fd.Function
     observables: dict[str, NDArray[np.float64]]
+    standard_error: fd.Function
+    variance_error: fd.Function
+    observable_means: dict[str, float]
+    observable_errors: dict[str, float]
+    count: int
+    failed: dict[int, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +52,7 @@ class SamplePath:
     """
 
     times: NDArray[np.float64]
-    u: list[Any]
+    u: list[fd.Function]
     increments: list[Any]
     failure: str | None = None
 
@@ -50,7 +67,7 @@ class ForwardResult(Statistics):
         samples: int,
         seed: int,
         stages: int | None,
-        path: Callable[..., SamplePath],
+        path: Callable[[int], SamplePath],
     ) -> None:
         super().__init__(**vars(recorded[len(time.steps)]))
         self._recorded, self._time, self._path = recorded, time, path
@@ -72,4 +89,5 @@ class ForwardResult(Statistics):
         return self._path(sample)
 
     def __repr__(self) -> str:
-        return f"<ForwardResult of {self.samples} samples at t = {self.t:g}, seed {self.seed}>"
+        samples = f"{self.samples} samples" + f" ({len(self.failed)} failed)" * bool(self.failed)
+        return f"<ForwardResult of {samples} at t = {self.t:g}, seed {self.seed}>"

@@ -2,76 +2,69 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 
 from bspdefd._blocks.ranks.team import Team
-from bspdefd._errors import ProblemError
-from bspdefd._forward.observables import Observable
-from bspdefd._forward.statistics import Tally
-from bspdefd._forward.stepper import Stepper
-from bspdefd._job import fingerprint
-from bspdefd._job.identity import Datum, Identity, identity_of
+from bspdefd._forward.sampling import Batch, Sampling, blocks_of
+from bspdefd._forward.statistics import Moments, Tally
 from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
 
 
-def save_tally(archive: ArchiveWriter, name: str, tally: Tally, team: Team) -> int:
-    """Write the merged tally of all members, and return its count."""
-    count, mean, squares, values = tally.merged(team)
-    labels = np.arange(2 if team.rank == 0 else 0)
-    archive.block(name, team, labels, np.stack([mean, squares])[labels])
+def save(sampling: Sampling, archive: ArchiveWriter) -> dict[str, Any]:
+    """Write the samples under way and the tallies, and return the rest of the state."""
+    team, batches = sampling.team, sampling.batches
+    names = max(team.members.allgather([name for batch in batches[:1] for name in batch.state]))
+    labels = np.array([i for batch in batches for i in batch.samples], dtype=np.intp)
+    for name in names:
+        blocks = [batch.state[name] for batch in batches] or [np.empty((0, team.rows.size))]
+        archive.block(name, team, labels, blocks[0] if len(blocks) == 1 else np.concatenate(blocks))
+    counts = [_save_tally(archive, f"tally{n}", x, team) for n, x in sampling.tallies.items()]
+    if failed := sampling.failed():
+        archive.array("failed", np.array(list(failed.items())))
+    return {
+        "round": [sampling.round.start, sampling.round.stop],
+        "index": sampling.index,
+        "fields": names,
+        "counts": counts,
+        "failed": len(failed),
+    }
+
+
+def restore(sampling: Sampling, archive: ArchiveReader) -> None:
+    """Give ``sampling`` the saved state, split over today's members. It may have more samples."""
+    state, team, plan = archive.header["state"], sampling.team, sampling.plan
+    sampling.round, sampling.index = range(*state["round"]), state["index"]
+    numbers = team.rows.numbering.rows
+    with team.together():
+        if state.get("failed"):
+            sampling.recall({int(sample): t for sample, t in archive.array("failed").tolist()})
+        for (n, tally), count in zip(sampling.tallies.items(), state["counts"], strict=True):
+            if team.rank == 0:
+                _restore_tally(archive, f"tally{n}", count, tally, team)
+        for block in blocks_of(sampling.round, plan.block, team) if state["fields"] else ():
+            fields = {x: archive.block(x, numbers, np.array(block)) for x in state["fields"]}
+            sampling.batches.append(Batch(block, fields, plan.stepper.stream(block)))
+
+
+def _save_tally(archive: ArchiveWriter, name: str, tally: Tally, team: Team) -> int:
+    moments, values, seen = tally.merged(team)
+    labels = np.arange(4 if team.rank == 0 else 0)
+    archive.block(name, team, labels, np.vstack([moments.mean, moments.powers])[labels])
     archive.array(f"{name}/observables", values)
-    return count
+    archive.array(f"{name}/seen", seen)
+    return moments.count
 
 
-def restore_tally(archive: ArchiveReader, name: str, count: int, tally: Tally, team: Team) -> None:
-    """Give the first member all that was seen."""
-    if team.rank == 0:
-        tally.count, tally.values = count, archive.array(f"{name}/observables")
-        tally.mean, tally.squares = archive.block(name, team.rows.numbering.rows, np.arange(2))
-
-
-def identity_of_run(stepper: Stepper, observed: Mapping[str, Observable]) -> Identity:
-    """Return the identity. An observable that is Python code is known also by one of its values."""
-    found: dict[str, list[Any]] = stepper.data()
-    for name, observable in observed.items():
-        found[f"observable {name!r}"] = stated = list(observable.stated)
-        if observable.eager:
-            # A Function that it captures may be scratch space. If not, it shows in the value.
-            stated[:] = [x for x in stated if not isinstance(x, fd.Function)]
-            try:
-                value = observable.evaluate(fingerprint.trial_fields(stepper.rows, 1))[0]
-            except ProblemError:
-                continue  # it need not be defined for fields that no sample reaches
-            stated.append(f"{value:.6g}" if abs(value) > 1e-12 else "0")
-    identity = identity_of(stepper.reading.stated.forms, stepper.rows, found)
-    return {"times": Datum("", stepper.time.times), **identity}
-
-
-def data_fingerprints(
-    stepper: Stepper, observed: Mapping[str, Observable]
-) -> dict[str, list[float]]:
-    """Return the fingerprints by which a checkpoint of version 1 knows the data."""
-    rows, op, T = stepper.rows, stepper.operations, stepper.problem.T
-    u = fingerprint.trial_fields(rows, 2) * np.array([[1.0], [-3.0]])
-    found = fingerprint.of_linear_part(stepper.linear, T)
-    found["initial value"] = fingerprint.summary(rows, op.initial())
-    dW = None
-    if stepper.sampler is not None:
-        dW = stepper.sampler.stream(range(2))(len(stepper.time.steps) - 1)
-        found["noise"] = fingerprint.summary(stepper.sampler.rows, dW)
-    for t in (fraction * T for fraction in fingerprint.FRACTIONS):
-        loads = {"boundary data": op.boundary_load(t, 1.0, 0 * u)}
-        if "F" in op.terms:
-            loads["drift"] = op.load(t, u, 1.0, None)
-        if "W" in op.terms:
-            loads["diffusion"] = op.load(t, u, 0.0, dW)
-        for name, load in loads.items():
-            found.setdefault(name, []).extend(fingerprint.summary(rows, load))
-    for name, observable in observed.items():
-        value = float(observable.evaluate(u[:1])[0])
-        found[f"observable {name!r}"] = [value, 1e2 * abs(value) + 1e-3]
-    return found
+def _restore_tally(archive: ArchiveReader, name: str, count: int, tally: Tally, team: Team) -> None:
+    values = archive.array(f"{name}/observables")
+    tally.values[:, : values.shape[1]] = values
+    # Earlier files have neither failed samples nor the moments for the variance's error.
+    early = "failed" not in archive.header["state"]
+    seen = np.ones(count * bool(len(values))) if early else archive.array(f"{name}/seen")
+    tally.seen[: len(seen)] = seen
+    fields = np.full((4, team.rows.size), np.nan if count > 1 else 0.0)
+    labels = np.arange(2 if early else 4)
+    fields[labels] = archive.block(name, team.rows.numbering.rows, labels)
+    tally.moments = Moments(count, fields[0], fields[1:])

@@ -37,6 +37,7 @@ Save = Callable[[ArchiveWriter], dict[str, Any]]
 """Writes a loop's blocks, and returns the rest of its state."""
 
 _CHANGED = "changed between steps"
+_SAMPLES = "samples"
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
@@ -59,13 +60,22 @@ class Checkpoint:
             raise ProblemError(f"a checkpoint's interval must not be negative: {self.interval}")
 
 
+def finished_samples(file: Path) -> int | None:
+    """Return the samples of the finished run that ``file`` holds, or None if it holds none."""
+    try:
+        header = ArchiveReader(file).header
+    except StorageError:
+        return None
+    return header["settings"].get(_SAMPLES) if header["finished"] else None
+
+
 class Job:
     """``stored`` is the checkpoint to resume from, if there is one.
 
     ``run`` is a name that the files of one run share, however often it is resumed.
     """
 
-    def __init__(self, team: Team, checkpoint: Any, resume: bool, progress: bool) -> None:
+    def __init__(self, team: Team, checkpoint: object, resume: bool, progress: bool) -> None:
         self._team = team
         self.progress = Progress(bool(progress) and team.everyone.rank == 0)
         self.stored: ArchiveReader | None = None
@@ -92,6 +102,10 @@ class Job:
         self.saves_often: bool = team.everyone.bcast(self.file is not None and self._interval < 1)
         if self.file is not None:
             self._look_at(self.file, resume)
+
+    def stored_setting(self, name: str) -> Any:
+        """Return a setting of the checkpoint to resume from, or None."""
+        return None if self.stored is None else self.stored.header["settings"].get(name)
 
     def lock_on(self, file: Path, kind: str) -> Lock:
         """Return a lock, for the first rank to take, that is released when the run stops."""
@@ -165,11 +179,12 @@ class Job:
         self,
         settings: dict[str, Any],
         identity: Callable[[], Identity],
-        probes: Callable[[], dict[str, list[float]]],
+        probes: Callable[[], dict[str, list[float]]] = dict,
     ) -> None:
         """Note what the run computes, and raise if the stored checkpoint is of something else.
 
-        ``probes`` gives the fingerprints that a checkpoint of version 1 holds.
+        The setting "samples" may have grown. ``probes`` gives the fingerprints that a checkpoint
+        of version 1 holds.
         """
         if self.file is None:
             return
@@ -183,18 +198,29 @@ class Job:
                     f"the checkpoint {self.file} is from a run whose data were changed between its "
                     "steps, so no statement of a problem can resume it: remove the file"
                 )
-            changed = [k for k, v in settings.items() if theirs["settings"].get(k) != v]
-            if changed := changed[:1] or self._differing_data(self.stored, probes):
-                was = theirs["settings"].get(changed[0])
-                detail = (
-                    f" (it has {was})"
-                    if isinstance(was, int | float | str) and len(str(was)) < 60
-                    else ""
-                )
-                raise StorageError(
-                    f"the checkpoint {self.file} is from other settings: it differs in its "
-                    f"{' and its '.join(changed)}{detail}"
-                )
+            self._require_same_settings(self.stored, settings)
+            if changed := self._differing_data(self.stored, probes):
+                raise self._other_settings(" and its ".join(changed))
+
+    def require_settings(self, settings: dict[str, Any]) -> None:
+        """Raise if the stored checkpoint has other ``settings``, before its state is relied on."""
+        if self.stored is not None:
+            with self._team.together():
+                self._require_same_settings(self.stored, settings)
+
+    def _require_same_settings(self, stored: ArchiveReader, settings: dict[str, Any]) -> None:
+        for name, value in settings.items():
+            was = stored.header["settings"].get(name)
+            if was == value or (name == _SAMPLES and was is not None and was < value):
+                continue
+            brief = isinstance(was, int | float | str) and len(str(was)) < 60
+            growth = ", and a run can only grow" * (name == _SAMPLES)
+            raise self._other_settings(name + f" (it has {was}{growth})" * brief)
+
+    def _other_settings(self, difference: str) -> StorageError:
+        return StorageError(
+            f"the checkpoint {self.file} is from other settings: it differs in its {difference}"
+        )
 
     def _differing_data(
         self, stored: ArchiveReader, probes: Callable[[], dict[str, list[float]]]

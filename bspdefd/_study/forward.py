@@ -18,10 +18,12 @@ from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError
 from bspdefd._forms.reading import Reading
-from bspdefd._forward.loop import MEMORY, agreed_seed, blocks_of
+from bspdefd._forward.plan import MEMORY, agreed_seed
 from bspdefd._forward.rates import predicted_rates
+from bspdefd._forward.sampling import blocks_of
 from bspdefd._forward.stepper import Stepper
 from bspdefd._job.fingerprint import trial_fields
+from bspdefd._job.job import Job
 from bspdefd._job.progress import Progress
 from bspdefd._noise.base import Sampler, Setting
 from bspdefd._noise.normals import MOST_SAMPLES
@@ -92,7 +94,7 @@ class _CoupledRuns:
             return teams[problem]
 
         self.team = team_of(plan.problem(plan.runs[0]))
-        self.seed = agreed_seed(seed, self.team)
+        self.seed = agreed_seed(seed, self.team, Job(self.team, None, False, False))
         self.steppers = {
             run: Stepper(
                 plan.problem(run),
