@@ -13,6 +13,8 @@ from bspdefd._errors import (
     StabilityWarning,
     StatementWarning,
     StorageError,
+    SurvivalWarning,
+    ToleranceWarning,
 )
 
 if _TYPE_CHECKING:
@@ -38,8 +40,10 @@ if _TYPE_CHECKING:
     from bspdefd._noise.series import QWiener
     from bspdefd._noise.sheet import FractionalSheet
     from bspdefd._noise.white import WhiteNoise
+    from bspdefd._output.paraview import write_paraview
+    from bspdefd._study.answer import Estimate, Level
     from bspdefd._study.convergence import convergence
-    from bspdefd._study.estimate import Estimate, estimate
+    from bspdefd._study.estimate import estimate
     from bspdefd._study.study import Study
     from bspdefd._symbolic.conditions.verdict import Condition
     from bspdefd._symbolic.multistep import MultistepScheme
@@ -60,13 +64,14 @@ _HOMES = {
     "Checkpoint": "_job.job",
     "Condition": "_symbolic.conditions.verdict",
     "Diffusion": "_backward.state",
-    "Estimate": "_study.estimate",
+    "Estimate": "_study.answer",
     "Fields": "_backward.fields",
     "ForwardLoop": "_forward.loop",
     "ForwardProblem": "_forward.problem",
     "ForwardResult": "_forward.result",
     "FractionalSheet": "_noise.sheet",
     "History": "_backward.histories.recording",
+    "Level": "_study.answer",
     "MaternNoise": "_noise.matern",
     "MultistepScheme": "_symbolic.multistep",
     "Noise": "_noise.base",
@@ -92,6 +97,7 @@ _HOMES = {
     "open_history": "_backward.histories.history",
     "solve": "_compiler",
     "verify": "_symbolic.scheme",
+    "write_paraview": "_output.paraview",
 }
 
 __all__ = [
@@ -111,6 +117,7 @@ __all__ = [
     "FractionalSheet",
     "History",
     "Interrupted",
+    "Level",
     "MaternNoise",
     "MultistepScheme",
     "Noise",
@@ -132,7 +139,9 @@ __all__ = [
     "StorageError",
     "StoredHistory",
     "Study",
+    "SurvivalWarning",
     "ThetaScheme",
+    "ToleranceWarning",
     "WhiteNoise",
     "XiGrid",
     "compile",
@@ -144,6 +153,7 @@ __all__ = [
     "open_history",
     "solve",
     "verify",
+    "write_paraview",
 ]
 
 

@@ -58,8 +58,6 @@ if ensemble.ensemble_rank == 0:
     picture([path[int(t * steps)] for t in (0.4, 0.6, 0.8, 0.98)], "one-path.png")
     picture([solution.at(0.5, [w]) for w in (-1.2, -0.3, 0.6, 2.0)], "one-time.png")
 
-    file = fd.VTKFile(folder / "path.pvd", comm=ensemble.comm)
-    z = fd.Function(problem.V, name="z")
-    for fields in path[:-1]:  # there is no pressure at T
-        file.write(fields.u, fields.p, z.interpolate(fields.z[:, 0]), time=fields.t)
+    # There is no pressure at T.
+    bs.write_paraview(folder / "path.pvd", {f.t: [f.u, f.p, f.z] for f in path[:-1]})
     print(f"Wrote {folder}; the history has {history.file.stat().st_size / 1e9:.2f} GB")

@@ -1,0 +1,1 @@
+"""Fields as files for ParaView, and as panels of a picture."""
