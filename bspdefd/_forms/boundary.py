@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,19 +10,30 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from numpy.typing import NDArray
+from ufl.classes import Expr
 
 from bspdefd._errors import ProblemError
+from bspdefd._forms.spaces import Space
 
 _ENDS = {"bottom": fd.ds_b, "top": fd.ds_t}
 
 
 @dataclass(frozen=True)
 class Subdomain:
-    """Part of a mesh's boundary: a marker, a tuple of markers, "on_boundary", "top" or "bottom"."""
+    """Part of a mesh's boundary: a marker, a tuple of markers, "on_boundary", "top" or "bottom".
 
-    mesh: Any
+    Data on it are for these ``components`` of the flat field; for all, if that is None.
+    """
+
+    mesh: fd.MeshGeometry
     key: Any
+    components: tuple[int, ...] | None = None
+
+    def has(self, component: int) -> bool:
+        """Return whether its data are for this component."""
+        return self.components is None or component in self.components
 
     @property
     def parts(self) -> tuple[Any, ...]:
@@ -33,11 +45,11 @@ class Subdomain:
         whole = _exterior_markers(self.mesh) if "on_boundary" in self.parts else []
         return {*self.parts, *whole}
 
-    def nodes(self, space: Any) -> NDArray[np.integer]:
+    def nodes(self, space: Space) -> NDArray[np.integer]:
         """Return the local nodes of ``space`` in the closure of this subdomain."""
         return np.concatenate([space.boundary_nodes(part) for part in self.parts])
 
-    def integral(self, integrand: Any, degree: int) -> Any:
+    def integral(self, integrand: Expr, degree: int) -> ufl.Form:
         """Return the form that integrates over this subdomain."""
         sides = fd.ds_v if self.mesh.extruded else fd.ds
         total = 0
@@ -47,14 +59,14 @@ class Subdomain:
         return total
 
 
-def _markers(mesh: Any) -> list[int]:
+def _markers(mesh: fd.MeshGeometry) -> list[int]:
     """Return the markers that some facet has. A periodic mesh lists those of its seam too."""
     plex, listed = mesh.topology_dm, map(int, mesh.exterior_facets.unique_markers)
     here = {marker for marker in listed if plex.getStratumSize("Face Sets", marker)}
     return sorted(set().union(*mesh.comm.allgather(here)))
 
 
-def _exterior_markers(mesh: Any) -> list[int]:
+def _exterior_markers(mesh: fd.MeshGeometry) -> list[int]:
     facets, plex = mesh.exterior_facets.facets, mesh.topology_dm
     here = {
         marker
@@ -65,7 +77,7 @@ def _exterior_markers(mesh: Any) -> list[int]:
     return sorted(set().union(*mesh.comm.allgather(here)))
 
 
-def _known(mesh: Any, interior: bool) -> list[Any]:
+def _known(mesh: fd.MeshGeometry, interior: bool) -> list[Any]:
     bounded = mesh.comm.allreduce(mesh.exterior_facets.set.size) > 0
     ends = list(_ENDS) if mesh.extruded and not mesh.extruded_periodic else []
     markers = _markers(mesh) if interior else _exterior_markers(mesh)
@@ -79,14 +91,15 @@ def _require_known(part: Any, known: list[Any], name: str) -> None:
 
 
 def by_subdomain(
-    given: Any, name: str, mesh: Any, interior: bool = False
+    given: Any, name: str, mesh: fd.MeshGeometry, interior: bool = False
 ) -> list[tuple[Subdomain, Any]]:
     """Return the entries of a user's dictionary. ``interior`` allows marked interior facets."""
     if given is None:
         return []
     if not isinstance(given, Mapping):
         raise ProblemError(
-            f'{name} must be a dictionary from subdomains to data, such as {{"on_boundary": 0}}'
+            f'{name} must be a dictionary from subdomains to data, such as {{"on_boundary": 0}}, '
+            "or a list of those: one for each part of a mixed space, or component of a vector"
         )
     entries = [(Subdomain(mesh, key), value) for key, value in given.items()]
     known = _known(mesh, interior) if entries else []
@@ -96,14 +109,18 @@ def by_subdomain(
     return entries
 
 
-def require_consistent(dirichlet: list[Subdomain], natural: list[Subdomain]) -> None:
-    """Raise if flux or Robin data would be ignored, or counted twice."""
+def require_consistent(dirichlet: list[Subdomain], natural: list[Subdomain], width: int) -> None:
+    """Raise if flux or Robin data, on ``width`` components, would be ignored or counted twice."""
     if not natural:
         return
-    fixed = set().union(*(subdomain.covers() for subdomain in dirichlet))
+
+    def places(subdomain: Subdomain) -> set[tuple[Any, int]]:
+        return set(itertools.product(subdomain.covers(), filter(subdomain.has, range(width))))
+
+    fixed = set().union(*map(places, dirichlet))
     seen: set[Any] = set()
     for subdomain in natural:
-        covers = subdomain.covers()
+        covers = places(subdomain)
         if covers <= fixed:
             raise ProblemError(
                 f"subdomain {subdomain.key!r} has Dirichlet data, so its flux would be ignored"
@@ -113,7 +130,7 @@ def require_consistent(dirichlet: list[Subdomain], natural: list[Subdomain]) -> 
         seen |= covers
 
 
-def require_known_measures(form: Any, name: str, mesh: Any) -> None:
+def require_known_measures(form: ufl.Form, name: str, mesh: fd.MeshGeometry) -> None:
     """Raise if ``form`` integrates over a marker that the mesh lacks, which would give zero."""
     for integral in form.integrals():
         marked = integral.subdomain_id()

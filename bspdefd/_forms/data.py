@@ -16,7 +16,7 @@ from ufl.domain import extract_domains
 from bspdefd._errors import ProblemError
 from bspdefd._forms.boundary import require_known_measures
 from bspdefd._forms.reductions import Reduction, shallow_reductions, terminals
-from bspdefd._forms.spaces import Shape
+from bspdefd._forms.spaces import Shape, Space, flat, mesh_of
 from bspdefd._numbers import real_array
 
 HIGHEST_QUADRATURE = {1: 2000, 2: 600, 3: 150}
@@ -32,7 +32,7 @@ def _all_numbers(value: Any) -> bool:
     return _is_number(value)
 
 
-def as_ufl(value: Any, name: str) -> Any:
+def as_ufl(value: Any, name: str) -> Expr:
     """Return ``value`` as UFL. Plain numbers become Constants, so new ones compile nothing."""
     if _all_numbers(value):
         return fd.Constant(real_array(value, name))
@@ -54,10 +54,10 @@ def is_zero(value: Any) -> bool:
     return isinstance(value, Zero) or (_is_number(value) and value == 0)
 
 
-def expression(value: Any, name: str, shape: Shape, mesh: Any) -> Any:
+def expression(value: Any, name: str, shape: Shape, mesh: fd.MeshGeometry) -> Expr:
     """Return ``value`` as UFL on ``mesh`` with this shape. A scalar zero has every shape."""
     result = as_ufl(value, name)
-    zero = is_zero(value) or (type(result) is fd.Constant and not result.values().any())
+    zero = is_zero(value) or _is_nought(result)
     if zero and shape and not result.ufl_shape:
         return ufl.as_tensor(np.full(shape, result, dtype=object).tolist())
     if result.ufl_shape != shape or result.ufl_free_indices:
@@ -70,7 +70,33 @@ def expression(value: Any, name: str, shape: Shape, mesh: Any) -> Any:
     return result
 
 
-def require_usable(value: Any, name: str, mesh: Any) -> None:
+def field(value: object, name: str, space: Space) -> Expr:
+    """Return ``value`` in the shape of ``space``. It may list a value for each of its parts."""
+    mesh, parts = mesh_of(space), space.subspaces
+    if len(parts) > 1 and isinstance(value, list | tuple) and len(value) == len(parts):
+        pieces = [
+            ufl.zero(*part.value_shape)
+            if is_zero(piece)
+            else expression(piece, f"part {i} of {name}", part.value_shape, mesh)
+            for i, (piece, part) in enumerate(zip(value, parts, strict=True))
+        ]
+        return ufl.as_vector([component for piece in pieces for component in flat(piece)])
+    if len(parts) > 1 and not is_zero(value):
+        result = as_ufl(value, name)
+        if result.ufl_shape != space.value_shape and (result.ufl_shape or not _is_nought(result)):
+            raise ProblemError(
+                f"{name} has shape {result.ufl_shape}, but the space is mixed: give a tuple with "
+                f"an entry for each part, of the shapes {[part.value_shape for part in parts]}, "
+                f"or one vector of all {space.value_shape[0]} components"
+            )
+    return expression(value, name, space.value_shape, mesh)
+
+
+def _is_nought(value: Expr) -> bool:
+    return type(value) is fd.Constant and not value.values().any()
+
+
+def require_usable(value: Expr | ufl.Form, name: str, mesh: fd.MeshGeometry) -> None:
     """Raise unless the expression or form ``value`` is real, and can be evaluated on ``mesh``."""
     if any(domain != mesh for domain in extract_domains(value)):
         raise ProblemError(f"{name} uses a Function or coordinates of another mesh")
@@ -95,7 +121,7 @@ def require_usable(value: Any, name: str, mesh: Any) -> None:
         require_usable(reduction.operand, name, mesh)
 
 
-def _require_affordable(form: Any, name: str, mesh: Any) -> None:
+def _require_affordable(form: ufl.Form, name: str, mesh: fd.MeshGeometry) -> None:
     limit = HIGHEST_QUADRATURE[mesh.topological_dimension]
     for integral in expand_derivatives(form).integrals():
         degree = integral.metadata().get("quadrature_degree")

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.ufl import FiniteElementBase
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
+from ufl.classes import Expr
 
 from bspdefd._errors import ProblemError, StatementWarning, warn
 from bspdefd._forms.reductions import Reduction, integral, terminals
+from bspdefd._forms.spaces import components_of_parts
 from bspdefd._forms.symbols import FunctionSymbol
 
 _IN_SPACE = (classes.Grad, classes.NablaGrad, classes.Div, classes.NablaDiv, classes.Curl)
@@ -23,7 +25,7 @@ _MEANS = (classes.CellAvg, classes.FacetAvg)
 _ORDINALS = {1: "first", 2: "second", 3: "third"}
 
 
-def partial_derivatives(value: Any, variable: Any, name: str) -> list[Any]:
+def partial_derivatives(value: Expr, variable: Expr, name: str) -> list[Expr]:
     """Return the derivatives of ``value`` in each component of the vector ``variable``."""
     gradient = ufl.diff(value, variable)
     partials = [gradient[..., k] for k in range(len(variable))]
@@ -46,10 +48,10 @@ def partial_derivatives(value: Any, variable: Any, name: str) -> list[Any]:
     return list(map(expand_derivatives, partials))
 
 
-def require_no_lost_jumps(value: Any, name: str, advice: str) -> None:
+def require_no_lost_jumps(value: Expr, name: str, advice: str) -> None:
     """Refuse derivatives that cannot converge when taken cell by cell; warn of those that may."""
     doubts = []
-    for node, order, allowed in _differentiated(value):
+    for node, element, order, allowed in _differentiated(value):
         if order <= allowed:
             continue
         taken = f"{name} has a {_ORDINALS.get(order, 'high')} derivative of"
@@ -58,11 +60,11 @@ def require_no_lost_jumps(value: Any, name: str, advice: str) -> None:
                 f"{taken} a mean over each cell or facet. That is taken cell by cell, which drops "
                 f"the jumps between cells, and gives zero. {advice}"
             )
-        if not isinstance(node, fd.Function | classes.BaseFormOperator):
+        if element is None:
             doubts.append(f"{taken} a {'kink' if allowed else 'conditional'}")
             continue
         unknown = isinstance(node, FunctionSymbol)
-        degree = int(np.max(node.ufl_function_space().ufl_element().degree()))
+        degree = int(np.max(element.degree()))
         field = node.label if unknown else "a Function"
         smooth = "continuous" if allowed else "discontinuous"
         taken += f" {field}, which is {smooth} and of degree {degree}"
@@ -80,8 +82,8 @@ def require_no_lost_jumps(value: Any, name: str, advice: str) -> None:
         )
 
 
-def _differentiated(value: Any) -> Iterator[tuple[Any, int, float]]:
-    """Yield what can jump, the order of the derivative around it, and the order that it bears."""
+def _differentiated(value: Expr) -> Iterator[tuple[Expr, FiniteElementBase | None, int, float]]:
+    """Yield what can jump, its element, the order of the derivative, and the order it bears."""
     stack, seen = [(value, 0)], set()
     while stack:
         node, order = stack.pop()
@@ -93,7 +95,8 @@ def _differentiated(value: Any) -> Iterator[tuple[Any, int, float]]:
             parts = [] if node.space else node.operand.integrals()
             operands, order = [part.integrand() for part in parts] or [node.operand], 0
         elif isinstance(node, fd.Function | classes.BaseFormOperator):
-            yield node, order, _weak_derivatives(node.ufl_function_space().ufl_element())
+            for part in node.ufl_function_space().subspaces:
+                yield node, part.ufl_element(), order, _weak_derivatives(part.ufl_element())
             order = 0
         elif isinstance(node, _IN_SPACE):
             conforming = _CONFORMING.get(type(node))
@@ -101,38 +104,39 @@ def _differentiated(value: Any) -> Iterator[tuple[Any, int, float]]:
             if not order and conforming and field is not None and field.ufl_element() in conforming:
                 continue
             order += 1
-        elif isinstance(node, classes.Indexed) and (part := _part_of_mixed(node)) is not None:
-            yield part, order, _weak_derivatives(part.ufl_element())
+        elif isinstance(node, classes.Indexed) and (element := _part_of_mixed(node)) is not None:
+            yield operands[0], element, order, _weak_derivatives(element)
             continue
         elif isinstance(node, classes.Conditional):
             if order and _varies_in_space(operands[0]):
-                yield node, order, 0
+                yield node, None, order, 0
             stack.append((operands[0], 0))
             operands = operands[1:]
         elif isinstance(node, _MEANS):
-            yield node, order, 0
+            yield node, None, order, 0
         elif isinstance(node, _KINKS) and order > 1 and _varies_in_space(node):
-            yield node, order, 1
+            yield node, None, order, 1
         stack.extend((operand, order) for operand in operands)
 
 
-def _part_of_mixed(node: Any) -> Any:
-    """Return the part of a mixed Function that has the component ``node``, if it is one."""
+def _part_of_mixed(node: Expr) -> FiniteElementBase | None:
+    """Return the element of the part of a mixed Function that has the component ``node``."""
     whole, (index, *_) = node.ufl_operands[0], node.ufl_operands[1]
     if isinstance(whole, fd.Function) and isinstance(index, classes.FixedIndex):
-        parts = whole.subfunctions
-        ends = np.cumsum([math.prod(part.ufl_shape) for part in parts])
-        return parts[np.searchsorted(ends, int(index), side="right")] if len(parts) > 1 else None
+        space = whole.function_space()
+        for part, own in zip(space.subspaces, components_of_parts(space), strict=True):
+            if len(space) > 1 and int(index) in own:
+                return part.ufl_element()
     return None
 
 
-def _weak_derivatives(element: Any) -> float:
+def _weak_derivatives(element: FiniteElementBase) -> float:
     if element.family() == "Real":
         return math.inf
     return 2 if element in ufl.H2 else 1 if element in ufl.H1 else 0
 
 
-def _varies_in_space(node: Any) -> bool:
+def _varies_in_space(node: Expr) -> bool:
     return any(
         isinstance(leaf, ufl.SpatialCoordinate) or leaf.ufl_element().family() != "Real"
         for leaf in extract_type(node, (ufl.SpatialCoordinate, fd.Function))

@@ -35,7 +35,7 @@ class Reading(Generic[Stated]):
         self._copies: dict[Any, Any] = {}
         self._leaves: dict[str, list[Any]] = {}
         self._seen: dict[Any, bytes] = {}
-        self._fixed = set(self.stated.settings())
+        self._fixed = {"mass", *self.stated.settings()}
         everything: list[Any] = []
         self.stated.mapped(everything.append)
         self._copy(everything)

@@ -5,41 +5,54 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import finat.ufl
 import firedrake as fd
 import numpy as np
 import ufl
-from pyop2 import op2
 from ufl.algorithms import extract_arguments, extract_coefficients, extract_type
 from ufl.algorithms.replace import Replacer
 from ufl.classes import Conditional, Derivative, Expr, Terminal, Zero
 from ufl.domain import extract_domains
 
 from bspdefd._errors import ProblemError
-from bspdefd._forms.spaces import is_continuous, is_lagrange, scalar_element
+from bspdefd._forms.spaces import (
+    is_continuous,
+    is_lagrange,
+    mesh_of,
+    nodes_in_a_cell,
+    scalar_element,
+)
 from bspdefd._forms.symbols import Named
 
 _defaults: ContextVar[tuple[Any, Any]] = ContextVar("space and measure", default=(None, fd.dx))
 
 
-class _Value(op2.Constant):
-    """A reduction's value, which Firedrake keeps with a form and would use again unchanged."""
+@cache
+def _value_class(base: type) -> type:
+    """Derive from the class of a Constant's data, so as not to depend on where that is defined."""
 
-    def keep(self, value: float, sources: list[Any]) -> None:
-        """Hold ``value``, which was computed from these Constants and Functions."""
-        self.data, self._sources = value, sources
-        self._seen = list(map(values_of, sources))
+    class Value(base):
+        """A reduction's value, which Firedrake keeps with a form and would use again unchanged."""
 
-    @property
-    def _kernel_args_(self) -> Any:
-        if self._seen != list(map(values_of, self._sources)):
-            raise ProblemError(
-                "Firedrake has kept the value that bs.integral, bs.maximum or bs.minimum had in "
-                "this form, and the data have changed since: outside a problem, make the form anew"
-            )
-        return super()._kernel_args_
+        def keep(self, value: float, sources: list[Any]) -> None:
+            """Hold ``value``, which was computed from these Constants and Functions."""
+            self.data, self._sources = value, sources
+            self._seen = list(map(values_of, sources))
+
+        @property
+        def _kernel_args_(self) -> Any:
+            if self._seen != list(map(values_of, self._sources)):
+                raise ProblemError(
+                    "Firedrake has kept the value that bs.integral, bs.maximum or bs.minimum had "
+                    "in this form, and the data have changed since: outside a problem, make the "
+                    "form anew"
+                )
+            return super()._kernel_args_
+
+    return Value
 
 
 def values_of(leaf: Any) -> bytes:
@@ -69,8 +82,8 @@ class Reduction(Named):
         return self._dat
 
     @dat.setter
-    def dat(self, _: Any) -> None:
-        self._dat = _Value(1, 0.0)
+    def dat(self, given: object) -> None:
+        self._dat = _value_class(type(given))(1, 0.0)
 
     def extreme(self, block: np.ndarray) -> np.ndarray:
         """Return the extreme of each member's nodal values on all spatial ranks, or its NaN."""
@@ -178,12 +191,10 @@ def _extreme(f: Any, kind: str) -> Any:
             f"bs.{kind} needs a scalar, and this has shape {f.ufl_shape}: "
             "take a component such as u[0], or the length sqrt(inner(u, u))"
         )
-    spaces = [function.function_space() for function in extract_coefficients(f)]
-    space = _defaults.get()[0]
-    if space is None:
-        own = [each for each in spaces if is_lagrange(each)]
-        own = own or [fd.FunctionSpace(_mesh(f, kind), "CG", 1)]
-        space = max(own, key=lambda each: each.finat_element.space_dimension())
+    spaces = [part for x in extract_coefficients(f) for part in x.function_space().subspaces]
+    default = _defaults.get()[0]
+    own = list(filter(is_lagrange, spaces if default is None else default.subspaces))
+    space = max(own or [fd.FunctionSpace(_mesh(f, kind), "CG", 1)], key=nodes_in_a_cell)
     element = scalar_element(space)
     jumps = extract_type(f, (Derivative, Conditional, ufl.classes.GeometricCellQuantity))
     jumps = {x for x in jumps if not isinstance(x, ufl.SpatialCoordinate)}
@@ -213,7 +224,7 @@ def _without_arguments(f: Any, kind: str) -> Any:
 
 def _mesh(f: Any, kind: str) -> Any:
     space = _defaults.get()[0]
-    meshes = extract_domains(f) or ([] if space is None else [space.mesh()])
+    meshes = extract_domains(f) or ([] if space is None else [mesh_of(space)])
     if len(meshes) != 1:
         raise ProblemError(
             f"bs.{kind} cannot tell the mesh of {f}: call it inside one of the problem's "

@@ -13,8 +13,10 @@ from typing import Any, NoReturn
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.classes import Expr
 
 from bspdefd._errors import ProblemError
+from bspdefd._forms.spaces import Space, flat, split
 
 _asked: ContextVar[list[Symbol] | None] = ContextVar("symbols asked for data", default=None)
 
@@ -97,10 +99,29 @@ class Time(ufl.classes.Variable):
     __hash__ = ufl.classes.Variable.__hash__
 
 
+def sub(whole: fd.Function | fd.Argument, i: int) -> Expr:
+    """Return a part or a component of a field, counted as Firedrake does."""
+    space = whole.function_space()
+    if len(space) == 1:
+        return flat(whole)[i]
+    part = split(whole, space)[i]
+    return _Part(*part.ufl_operands) if isinstance(part, ufl.classes.ListTensor) else part
+
+
+class _Part(ufl.classes.ListTensor):
+    """A vector or tensor part of a mixed field, which has components as a Function's part does."""
+
+    __slots__ = ()
+
+    def sub(self, i: int) -> Expr:
+        """Return component ``i``."""
+        return flat(self)[i]
+
+
 class FunctionSymbol(Symbol, fd.Function):
     """u, y or a component of z."""
 
-    def __init__(self, space: Any, label: str) -> None:
+    def __init__(self, space: Space, label: str) -> None:
         self.label = label
         fd.Function.__init__(self, space, name=label)
 
@@ -108,15 +129,15 @@ class FunctionSymbol(Symbol, fd.Function):
     evaluate = at = vector = __float__ = Symbol.refuse
 
     @property
-    def subfunctions(self) -> tuple[Any, ...]:
-        """The symbol itself, as for any Function that is not mixed."""
-        return (self,)
+    def subfunctions(self) -> tuple[Expr, ...]:
+        """Its parts; the symbol itself, if it is not mixed."""
+        return tuple(split(self, self.function_space()))
 
-    def sub(self, i: int) -> Any:
-        """Return component ``i``, counted as Firedrake does."""
-        return [self[index] if index else self for index in np.ndindex(*self.ufl_shape)][i]
+    def sub(self, i: int) -> Expr:
+        """Return part ``i``; or, if it is not mixed, component ``i``."""
+        return sub(self, i)
 
-    def placeholder(self) -> Any:
+    def placeholder(self) -> fd.Function:
         """Return a Function that can take its place."""
         return fd.Function(self.function_space(), name=self.label)
 

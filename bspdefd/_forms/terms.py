@@ -13,6 +13,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import BaseFormOperator, Sum
 
 from bspdefd._forms.reductions import shallow_reductions, terminals
+from bspdefd._forms.spaces import mesh_of
 
 
 def _terms(value: Any) -> Iterator[Any]:
@@ -36,7 +37,11 @@ def _is_linear(term: Any, unknown: Any) -> bool:
     space = unknown.function_space()
     test, trial = fd.TestFunction(space), fd.TrialFunction(space)
     try:
-        form = term if isinstance(term, ufl.Form) else fd.inner(term, test) * fd.dx
+        form = (
+            term
+            if isinstance(term, ufl.Form)
+            else fd.inner(term, test) * fd.dx(domain=mesh_of(space))
+        )
         return is_linear_in(fd.replace(form, {unknown: trial}), test, trial)
     except ValueError:
         return False

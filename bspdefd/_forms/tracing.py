@@ -13,7 +13,7 @@ import ufl
 from ufl.classes import Expr
 
 from bspdefd._errors import ProblemError, StatementWarning, warn
-from bspdefd._forms.symbols import FunctionSymbol, Symbol, asked_for_data
+from bspdefd._forms.symbols import FunctionSymbol, Symbol, asked_for_data, sub
 
 _FOR_CONSTANTS = (
     "Use Firedrake's sin, exp, conditional and so on, not those of math or numpy, if, or float(); "
@@ -53,14 +53,19 @@ def required_parameters(given: Any) -> list[str]:
     ]
 
 
-def call(given: Any, name: str, **arguments: Any) -> Any:
-    """Return ``given(*arguments)`` if it is a Python callable, else ``given`` itself."""
+def call(given: Any, name: str, alternative: str = "", /, **arguments: Any) -> Any:
+    """Return ``given(*arguments)`` if it is a Python callable, else ``given`` itself.
+
+    ``alternative`` ends the message for a callable that takes other arguments.
+    """
     if not is_callable(given):
         return given
     try:
         inspect.signature(given).bind(*arguments.values())
     except TypeError:
-        raise ProblemError(f"{name} must take the arguments ({', '.join(arguments)})") from None
+        raise ProblemError(
+            f"{name} must take the arguments ({', '.join(arguments)}){alternative}"
+        ) from None
     except ValueError:
         pass  # a builtin, which has no signature to check
     _warn_of_names(required_parameters(given), name, list(arguments))
@@ -132,9 +137,13 @@ def _numpy_function(self: Any, function: Any, _: Any, arguments: Any, keywords: 
 
 @contextmanager
 def _strict_ufl() -> Iterator[None]:
-    """Stop what would vanish before we saw it: a piecewise constant's gradient, numpy's mean."""
+    """Stop what would vanish before we saw it: a piecewise constant's gradient, numpy's mean.
+
+    Test and trial functions get the ``sub`` that the unknowns have.
+    """
     wanted = {
         (fd.Function, "is_cellwise_constant"): _is_real,
+        (fd.Argument, "sub"): sub,
         (Expr, "__array_function__"): _numpy_function,
     }
     added = [(kind, name) for kind, name in wanted if name not in vars(kind)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -129,10 +130,11 @@ def require_same_data(team: Team, forms: SpatialForms, data: Data) -> None:
 
 def _by_row(forms: SpatialForms, fields: _Fields, digests: list[str]) -> list[str]:
     """Return what says which value holds in which row, however the subdomains are listed."""
+    # A value has zeros for the components that it is not for, so those are told by the rows.
     rows, distinct = fields.rows, sorted(set(digests))
     labels = np.zeros(rows.size)
     for (where, _), digest in zip(forms.dirichlet, digests, strict=True):
-        labels[rows.of_nodes(where.nodes(forms.space))] = 1 + distinct.index(digest)
+        labels[rows.on(where)] = 1 + distinct.index(digest)
     return [*distinct, hashlib.sha256(_in_order(rows, labels).astype("<i4").tobytes()).hexdigest()]
 
 
@@ -148,18 +150,18 @@ class _Fields:
 
     def __init__(self, rows: Rows, whole: bool) -> None:
         self.rows, self._whole = rows, whole
-        self._mesh = rows.space.mesh()
-        self._rows = {rows.space.ufl_element(): rows}
+        self._mesh = rows.mesh
+        self._rows = {part.space.ufl_element(): part for part in rows.parts}
 
     def mesh(self) -> Datum:
         """Return the datum of the mesh and the space."""
-        space, coordinates = self.rows.space, self._mesh.coordinates
+        parts, coordinates = self.rows.space.subspaces, self._mesh.coordinates
         fields = list(self.rows.numbering.points.T) if self._whole else []
         # Only otherwise do the nodes fix the cells.
-        if degree_of(coordinates.function_space()) > 1 or not degree_of(space):
+        if degree_of(coordinates.function_space()) > 1 or not degree_of(self.rows.space):
             fields += [values for _, values in self.of(coordinates)]
-        structure = digest_of(element_name(space.ufl_element()), list(map(int, space.value_shape)))
-        return Datum(structure, fields=fields)
+        kinds = [(element_name(x.ufl_element()), list(map(int, x.value_shape))) for x in parts]
+        return Datum(digest_of(*itertools.chain(*kinds)), fields=fields)
 
     def of(self, part: Any) -> list[tuple[str, Block]]:
         """Return a name of the kind, and the values, of each component of a Function or region."""
@@ -190,7 +192,7 @@ class _Fields:
             return False
         element = scalar_element(space)
         plain = element.family() in _POINT_FAMILIES and element.variant() is None
-        return bool(plain or element == scalar_element(self.rows.space))
+        return bool(plain or element in map(scalar_element, self.rows.space.subspaces))
 
     def _moments(self, integral: Any) -> Any:
         """Return the size of the integral's region in each cell, and its first moments there."""

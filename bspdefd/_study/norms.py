@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
@@ -9,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bspdefd._blocks.algebra.matrix import Matrix, mass_matrix
+from bspdefd._blocks.algebra.parts import by_parts
+from bspdefd._blocks.algebra.probes import scaled
 from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.rows import Rows
@@ -18,6 +21,8 @@ from bspdefd._forms.spaces import is_continuous
 
 def interpolation(coarse: Rows, fine: Rows) -> Matrix:
     """Return the matrix that interpolates from one mesh to another of the same domain."""
+    if fine.is_mixed:
+        return by_parts(list(map(interpolation, coarse.parts, fine.parts)), fine, coarse)
     try:
         return Matrix.assemble(
             fd.interpolate(fd.TrialFunction(coarse.space), fine.space), fine, coarse
@@ -27,16 +32,24 @@ def interpolation(coarse: Rows, fine: Rows) -> Matrix:
 
 
 class Norms:
-    """Squared norms. H^-1 is dual to |grad v|, or to the H1 norm if no rows are ``fixed``."""
+    """Squared norms, of all parts together.
 
-    def __init__(self, rows: Rows, fixed: NDArray[np.intp], parameters: Any) -> None:
+    H^-1 is dual to |grad v|, or to the H1 norm in each component that has no ``fixed`` rows.
+    """
+
+    def __init__(
+        self, rows: Rows, fixed: NDArray[np.intp], parameters: Mapping[str, Any] | None
+    ) -> None:
         self.rows, self.mass = rows, mass_matrix(rows)
         self._dual = None
         if is_continuous(rows.space):
             u, v = fd.TrialFunction(rows.space), fd.TestFunction(rows.space)
             laplacian = Matrix.assemble(fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, rows)
-            shift = float(rows.comm.allreduce(len(fixed)) == 0)
-            self._dual = Solver(laplacian.plus(shift, self.mass), fixed, parameters)
+            held = rows.sum(1.0 * np.bincount(rows.component[fixed], minlength=rows.width))
+            shift = scaled(self.mass, 1.0 * (held == 0), np.ones(rows.width))
+            # Options for a mixed problem's own matrix need not suit this one.
+            parameters = None if rows.is_mixed else parameters
+            self._dual = Solver(laplacian.plus(1.0, shift), fixed, parameters)
 
     def of_loads(self, loads: Block) -> dict[str, Block]:
         """Return the H^-1 norm of the fields that have these loads."""

@@ -35,7 +35,7 @@ class LinearPart:
         self, forms: SpatialForms, time: Any, rows: Rows, parameters: Mapping[str, Any] | None
     ) -> None:
         self.rows, self._forms, self._time = rows, forms, time
-        self._pieces = [rows.of_nodes(where.nodes(forms.space)) for where, _ in forms.dirichlet]
+        self._pieces = [rows.on(where) for where, _ in forms.dirichlet]
         self.fixed = np.unique(np.concatenate([np.arange(0), *self._pieces]))
         self.mass = Matrix.assemble(forms.mass, rows)
         if forms.lumped:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.kernels.native import Block
@@ -45,11 +46,39 @@ def is_symmetric(matrix: Matrix, fixed: NDArray[np.intp]) -> bool:
     return not matrix.rows.dot(block, matrix @ empty).any()
 
 
-def couplings(csr: Any, width: int) -> Block:
-    """Return the largest entry that couples each pair of the ``width`` components."""
-    entries, table = csr.tocoo(), np.zeros(width * width)
-    np.maximum.at(table, entries.row % width * width + entries.col % width, np.abs(entries.data))
+def couplings(csr: csr_array, width: int) -> Block:
+    """Return the largest entry that couples each pair of the ``width`` components of a node."""
+    entries = csr.tocoo()
+    return _largest_by_pair(entries.row % width, entries.col % width, entries.data, width)
+
+
+def _largest_by_pair(
+    first: NDArray[np.intp], second: NDArray[np.intp], values: Block, width: int
+) -> Block:
+    table = np.zeros(width * width)
+    np.maximum.at(table, first * width + second, np.abs(values))
     return table.reshape(width, width)
+
+
+def component_couplings(matrix: Matrix) -> Block:
+    """Return the largest entry that couples each pair of components, on all spatial ranks."""
+    rows, entries = matrix.rows, matrix.csr.tocoo()
+    pairs = rows.component[entries.row], rows.components_of(entries.col)
+    table = _largest_by_pair(*pairs, entries.data, rows.width)
+    return rows.largest(table.reshape(-1, 1)).reshape(table.shape)
+
+
+def scaled(matrix: Matrix, left: Block, right: Block) -> Matrix:
+    """Return ``matrix`` with a factor for each component of its rows, and of its columns."""
+    rows, csr = matrix.rows, matrix.csr.copy()
+    csr.data *= right[rows.components_of(csr.indices)]
+    csr.data *= np.repeat(left[rows.component], np.diff(csr.indptr))
+    return Matrix(csr, rows)
+
+
+def in_units(matrix: Matrix, units: Block) -> Matrix:
+    """Return the matrix that acts on components which are measured in these ``units``."""
+    return scaled(matrix, 1 / units, units)
 
 
 def component_units(matrix: Matrix) -> Block | None:
@@ -57,10 +86,10 @@ def component_units(matrix: Matrix) -> Block | None:
 
     None if the present ones will do. Pivoting and iterations both go astray in units that do not.
     """
-    rows, width = matrix.rows, matrix.rows.width
+    width = matrix.rows.width
     if width == 1:
         return None
-    table = rows.largest(couplings(matrix.csr, width).reshape(-1, 1)).reshape(width, width)
+    table = component_couplings(matrix)
     own = np.sqrt(table.diagonal())
     if not (own > 0).all() or not (table > 1e3 * np.outer(own, own)).any():
         return None
