@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any, Unpack, overload
 
 from firedrake.petsc import PETSc
@@ -16,7 +15,7 @@ from bspdefd._forward.loop import ForwardLoop
 from bspdefd._forward.problem import ForwardProblem
 from bspdefd._forward.result import ForwardResult
 from bspdefd._job.job import Job
-from bspdefd._options import BackwardOptions, ForwardOptions, Steps, require_known
+from bspdefd._options import BackwardOptions, ForwardOptions, Steps, require_known, with_defaults
 from bspdefd._symbolic.scheme import Scheme
 from bspdefd._threads import in_turn
 
@@ -74,13 +73,22 @@ def compile(
         raise ProblemError(f"expected a problem, such as a BackwardProblem, not {problem!r}")
     declared = BackwardOptions if isinstance(problem, BackwardProblem) else ForwardOptions
     require_known(options, declared, f"a {type(problem).__name__}")
-    options = {"unsafe": False, "solver_parameters": None, "fast": True, **options}
-    options["guard"] = bool(options.get("guard", True))
-    if not isinstance(parameters := options["solver_parameters"], Mapping | None):
-        raise ProblemError(f"solver_parameters must be a dictionary, not {parameters!r}")
+    options = with_defaults(options)
     team = Team(problem.V, options.pop("ensemble", None))
     checkpoint, resume = options.pop("checkpoint", None), options.pop("resume", False)
     job = Job(team, checkpoint, resume, options.pop("progress", False))
+    return new_loop(problem, scheme, team, job, steps, options)
+
+
+def new_loop(
+    problem: BackwardProblem | ForwardProblem,
+    scheme: Scheme,
+    team: Team,
+    job: Job,
+    steps: Steps,
+    options: dict[str, Any],
+) -> BackwardLoop | ForwardLoop:
+    """Return the loop of ``problem``, with the ``options`` that ``team`` and ``job`` leave."""
     loop: Any = BackwardLoop if isinstance(problem, BackwardProblem) else ForwardLoop
     return loop(problem, scheme, team, job, steps, **options)
 

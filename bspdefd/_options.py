@@ -1,4 +1,4 @@
-"""The options of `compile` and `solve`, declared once for type checkers and for the run."""
+"""The options of the entry points, declared once for type checkers and for the run."""
 
 from __future__ import annotations
 
@@ -36,26 +36,54 @@ class RunOptions(TypedDict, total=False):
     progress: bool
 
 
-class BackwardOptions(RunOptions, total=False):
-    """The options for a backward problem."""
+class BackwardStudyOptions(RunOptions, total=False):
+    """The options for a study of a backward problem."""
 
     xi: XiGrid | None
+
+
+class BackwardOptions(BackwardStudyOptions, total=False):
+    """The options for a backward problem."""
+
     starts: Sequence[float] | Sequence[Sequence[float]] | None
     history: str | os.PathLike[str] | History | None
 
 
-class ForwardOptions(RunOptions, total=False):
-    """The options for a forward problem."""
+class SamplingOptions(RunOptions, total=False):
+    """The options wherever a forward problem is sampled, and all that `estimate` has."""
 
-    samples: int
     seed: int | None
-    times: float | Times | None
-    observables: Mapping[str, Callable[..., Any]] | None
     stages: int | None
     block: int | None
     memory: float
     implicit_drift: bool
+
+
+class ForwardStudyOptions(SamplingOptions, total=False):
+    """The options for a study of a forward problem."""
+
+    samples: int
+
+
+class StudyOptions(BackwardStudyOptions, ForwardStudyOptions, total=False):
+    """The options of `convergence`; a problem takes those of its own kind."""
+
+
+class ForwardOptions(ForwardStudyOptions, total=False):
+    """The options for a forward problem."""
+
+    times: float | Times | None
+    observables: Mapping[str, Callable[..., Any]] | None
     on_failure: Literal["raise", "skip"]
+
+
+def with_defaults(given: Mapping[str, object]) -> dict[str, Any]:
+    """Return the ``given`` options, with those that every loop needs."""
+    options = {"unsafe": False, "solver_parameters": None, "fast": True, **given}
+    options["guard"] = bool(options.get("guard", True))
+    if not isinstance(parameters := options["solver_parameters"], Mapping | None):
+        raise ProblemError(f"solver_parameters must be a dictionary, not {parameters!r}")
+    return options
 
 
 def require_known(given: Collection[str], declared: type, whose: str) -> None:

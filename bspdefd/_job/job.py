@@ -77,6 +77,7 @@ class Job:
 
     def __init__(self, team: Team, checkpoint: object, resume: bool, progress: bool) -> None:
         self._team = team
+        self._parts: dict[str, Part] = {}
         self.progress = Progress(bool(progress) and team.everyone.rank == 0)
         self.stored: ArchiveReader | None = None
         self.run: str = team.everyone.bcast(secrets.token_hex(16))
@@ -239,6 +240,12 @@ class Job:
     def _layout(self) -> list[int]:
         return [self._team.size, self._team.rows.comm.size]
 
+    def note_identity(self, identity: Callable[[], Identity]) -> None:
+        """Note the identity of a run that has taken in further problems."""
+        if self.file is not None:
+            with self._team.together():
+                self._identity = identity()
+
     def note_change(self) -> None:
         """Note that the run is no longer of the problem that it was identified with."""
         self._settings = {**self._settings, _CHANGED: True}
@@ -282,10 +289,59 @@ class Job:
         if self.file is not None:
             self._hold()
             archive = ArchiveWriter(self.file, self._team)
-            header = {"run": self.run, "finished": finished, "state": save(archive)}
-            header |= {"settings": self._settings, "layout": self._layout()}
-            archive.commit({**header, "identity": write_identity(archive, self._identity)})
+            archive.commit(self._written(archive, save, finished))
             self._writer.do(self._note_file, self.file)
             self._saved_at = time.monotonic()
         if finished:
             self._release()
+
+    def _written(self, archive: ArchiveWriter, save: Save, finished: bool) -> dict[str, Any]:
+        """Write the blocks and the identity, and return the header that goes with them."""
+        header = {"run": self.run, "finished": finished, "state": save(archive)}
+        header |= {"settings": self._settings, "layout": self._layout()}
+        return {**header, "identity": write_identity(archive, self._identity)}
+
+    def part(self, name: str, team: Team) -> Part:
+        """Return the job of one of several loops that run in turn, and share this checkpoint."""
+        stored = self.stored and self.stored.header["state"].get(name)
+        part = Part(self, team, self.stored.within(name, stored) if self.stored and stored else None)
+        self._parts[name] = part
+        return part
+
+    def save_parts(self, archive: ArchiveWriter) -> dict[str, Any]:
+        """Write each part that has begun in a folder, and return their headers."""
+        return {
+            name: part._written(archive.within(name), *part.latest)
+            for name, part in self._parts.items()
+            if part.latest is not None
+        }
+
+
+class Part(Job):
+    """The job of a loop within the job ``whole``, which must be `running`."""
+
+    def __init__(self, whole: Job, team: Team, stored: ArchiveReader | None) -> None:
+        super().__init__(team, None, False, False)
+        self._whole, self.stored = whole, stored
+        self.file, self.run, self.progress = whole.file, whole.run, whole.progress
+        self.saves_often = whole.saves_often
+        self.latest: tuple[Save, bool] | None = None
+        """What writes the loop's state, and whether that is final."""
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Leave the signals and the lock to the whole."""
+        yield
+
+    def after_step(self, save: Save) -> None:
+        """Save the whole if it is time to."""
+        if self.file is not None:
+            self.latest = save, False
+            self._whole.after_step(self._whole.save_parts)
+
+    def save(self, save: Save, finished: bool = False) -> None:
+        """Save the whole, unless the checkpoint has this loop's end, and maybe later loops too."""
+        if self.file is not None:
+            self.latest = save, finished
+            if self.stored is None or not self.stored.header["finished"]:
+                self._whole.save(self._whole.save_parts)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import os
 import re
@@ -60,6 +61,7 @@ class ArchiveWriter:
         self._file, self._partial = file, partial_of(file)
         self._writer = Writer(team, f"the checkpoint {file} (any earlier one is intact)")
         self._pieces: dict[str, int] = {}
+        self._folder = ""
         self._stream: Any = None
         self._zip: Any = None
         self._writer.do(self._open)
@@ -68,8 +70,14 @@ class ArchiveWriter:
         self._stream = open(self._partial, "wb")  # noqa: SIM115 (commit closes it)
         self._zip = zipfile.ZipFile(self._stream, "w")
 
+    def within(self, folder: str) -> ArchiveWriter:
+        """Return the writer of a folder of this archive."""
+        part = copy.copy(self)
+        part._folder += f"{folder}/"
+        return part
+
     def _write(self, name: str, values: np.ndarray) -> None:
-        with self._zip.open(f"{name}.npy", "w", force_zip64=True) as entry:
+        with self._zip.open(f"{self._folder}{name}.npy", "w", force_zip64=True) as entry:
             np.save(entry, values, allow_pickle=False)
 
     def array(self, name: str, values: np.ndarray) -> None:
@@ -80,7 +88,8 @@ class ArchiveWriter:
         """Store all members' blocks; ``labels`` tell their members apart."""
 
         def write(piece_labels: NDArray[np.intp], members: Block) -> None:
-            piece = self._pieces[name] = self._pieces.get(name, 0) + 1
+            whole = self._folder + name
+            piece = self._pieces[whole] = self._pieces.get(whole, 0) + 1
             self._write(f"{name}/{piece}-labels", piece_labels)
             self._write(f"{name}/{piece}-values", members)
 
@@ -109,7 +118,7 @@ class ArchiveReader:
     """Reads a checkpoint. Each entry has a checksum, which reading verifies."""
 
     def __init__(self, file: Path) -> None:
-        self.file, self._stamp = file, stamp_of(file)
+        self.file, self._stamp, self._folder = file, stamp_of(file), ""
         with self._opened() as archive:
             self.header: dict[str, Any] = json.loads(archive.read(_HEADER))
             if self.header["format"] != FORMAT:
@@ -122,6 +131,12 @@ class ArchiveReader:
                 f"the checkpoint {file} has format version {self.header['version']}, and this "
                 f"release reads up to {VERSION}: upgrade bspdefd"
             )
+
+    def within(self, folder: str, header: dict[str, Any]) -> ArchiveReader:
+        """Return the reader of a folder of this archive, which has its own ``header``."""
+        part = copy.copy(self)
+        part._folder, part.header = f"{self._folder}{folder}/", {**self.header, **header}
+        return part
 
     @contextmanager
     def _opened(self) -> Iterator[zipfile.ZipFile]:
@@ -140,9 +155,8 @@ class ArchiveReader:
                 f"the checkpoint {self.file} is damaged, or is not a checkpoint of bspdefd: {error}"
             ) from error
 
-    @staticmethod
-    def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-        with archive.open(f"{name}.npy") as entry:
+    def _read(self, archive: zipfile.ZipFile, name: str) -> np.ndarray:
+        with archive.open(f"{self._folder}{name}.npy") as entry:
             values = np.lib.format.read_array(entry, allow_pickle=False)
             if entry.read():  # also reaches the end, where the checksum is compared
                 raise ValueError(f"{name} is longer than its header says")
@@ -157,7 +171,7 @@ class ArchiveReader:
         """Return the members with these increasing ``labels``, in the rows with these numbers."""
         out, found = None, 0
         with self._opened() as archive:
-            for piece in range(1, self.header["pieces"][name] + 1):
+            for piece in range(1, self.header["pieces"][self._folder + name] + 1):
                 stored = self._read(archive, f"{name}/{piece}-labels")
                 wanted = np.isin(stored, labels)
                 if wanted.any() or out is None:
