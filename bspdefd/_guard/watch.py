@@ -92,6 +92,8 @@ class Watch:
         self._told, self._peak = "", np.zeros(1)
         self._harmless, self._harmful = np.zeros(2), np.full(2, np.inf)
         self.is_on = True
+        self.other_cure = ""
+        """What else helps against a stiff term, beside more steps."""
         self.restart()
 
     def restart(self) -> None:
@@ -231,7 +233,7 @@ class Watch:
             name += ", through z,"
         scheme = f"{math.exp(min(verdict.scheme[i], 600)):.4g}"
         equation = f"{math.exp(min(max(growth, -600), 600)):.4g}"
-        if verdict.shortfall[i] or growth > 0.1:
+        if grows := verdict.shortfall[i] or growth > 0.1:
             what = (
                 f"the {name} makes the solution grow at the rate {growth / at.dt:.3g}, and the "
                 f"step dt = {at.dt:.4g} is too long for that: the scheme can give the wrong size "
@@ -244,6 +246,9 @@ class Watch:
             )
         count = self._enough_steps(modes, at.dt, name == "operator")
         advice = f"Take {count} steps or more." if count else "Take far more steps."
+        # Nothing but shorter steps follows a growth that does not saturate.
+        if name != "operator" and self.term and not (grows and self.term.is_linear):
+            advice = f"{advice} {self.other_cure}".rstrip()
         return f"at t = {at.t:.4g} {what}. The result cannot be trusted. {advice}"
 
     def _enough_steps(self, modes: Modes, dt: float, linear: bool) -> int | None:

@@ -29,15 +29,23 @@ def is_symmetric(stiffness: Matrix, mass_solver: Solver) -> bool:
 
 
 def _ritz_range(
-    times: Callable[[Block], Block], solver: Solver, steps: int, shape: tuple[int, int] = (1, 1)
+    times: Callable[[Block], Block],
+    solver: Solver,
+    steps: int,
+    shape: tuple[int, int] = (1, 1),
+    start: Block | None = None,
 ) -> tuple[Block, Block]:
     """Return the extreme Ritz values of symmetric pencils (``times``, the solver's matrix).
 
-    ``shape`` has the number of pencils, which run side by side, and the parts of a vector.
+    ``shape`` has the number of pencils, which run side by side, and the parts of a vector. They
+    all begin at ``start``, if that is given.
     """
     rows, weight = solver.matrix.rows, solver.matrix
     # M^-1/2 times white noise would weigh all eigenvectors alike; the diagonal stands in for M.
     vector = probes.random_block(rows, shape[0] * shape[1], solver.fixed).reshape(*shape, rows.size)
+    if start is not None:
+        vector[...] = start
+        vector[..., solver.fixed] = 0.0
     vector /= np.sqrt(probes.diagonal_sizes((1.0, weight)))
     previous = np.zeros_like(vector)
     diagonals, norms = np.zeros((2, steps, shape[0]))
@@ -69,6 +77,34 @@ def eigenvalue_range(stiffness: Matrix, mass_solver: Solver) -> tuple[float, flo
     """
     (least,), (largest,) = _ritz_range(stiffness.__matmul__, mass_solver, _STEPS)
     return float(least), float(largest + _MARGIN * (largest - min(least, 0.0)))
+
+
+def member_ranges(
+    stiffness: Callable[[Block], Block], members: int, mass_solver: Solver, start: Block
+) -> tuple[Block, Block]:
+    """Return a rougher `eigenvalue_range` for each member, from the one random vector ``start``.
+
+    The least is -inf for a matrix that is not symmetric, and both are NaN for one not finite.
+    """
+    rows = mass_solver.matrix.rows
+    probe = probes.random_block(rows, 2, mass_solver.fixed)
+    images = stiffness(np.tile(probe, (members, 1, 1)))
+    products = rows.dot(probe[None, :, None], images[:, None])
+    finite = np.isfinite(products).all(axis=(1, 2))
+    skew = np.abs(products[:, 0, 1] - products[:, 1, 0]) > 1e-13 * np.abs(products).max(axis=(1, 2))
+
+    def times(v: Block) -> Block:
+        return np.where(finite[:, None, None], stiffness(v), 0.0)
+
+    least, largest = _ritz_range(times, mass_solver, _FEW_STEPS, (members, 1), start)
+    largest = largest + _WIDE_MARGIN * (largest - np.minimum(least, 0.0))
+    least = np.where(skew, -np.inf, least)
+    return np.where(finite, least, np.nan), np.where(finite, largest, np.nan)
+
+
+def largest_ratio(times: Callable[[Block], Block], solver: Solver) -> float:
+    """Return about the greatest v.times(v) / v.P v, from below, where P is the solver's matrix."""
+    return float(_ritz_range(times, solver, _FEW_STEPS)[1][0])
 
 
 def least_eigenvalue(
