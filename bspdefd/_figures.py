@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+import os
+from typing import IO, TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+File = str | os.PathLike[str] | IO[bytes] | None
 
 
-def new_figure(columns: int = 1, rows: int = 1, projection: str | None = None) -> tuple[Any, Any]:
+def new_figure(
+    columns: int = 1, rows: int = 1, projection: str | None = None
+) -> tuple[Figure, Any]:
     """Return a figure and its axes."""
     from matplotlib import pyplot
 
@@ -15,7 +23,7 @@ def new_figure(columns: int = 1, rows: int = 1, projection: str | None = None) -
     )
 
 
-def finished(figure: Any, file: Any) -> Any:
+def finished(figure: Figure, file: File) -> Figure:
     """Add legends, save the figure if there is a ``file``, and return it."""
     from matplotlib import pyplot
 

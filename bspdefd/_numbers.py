@@ -28,7 +28,7 @@ def real_number(value: Any, name: str) -> float:
     return number
 
 
-def positive_number(value: Any, name: str) -> float:
+def positive_number(value: object, name: str) -> float:
     """Return ``value`` as a finite float above zero."""
     number = real_number(value, name)
     if number <= 0:
@@ -112,7 +112,7 @@ class TimeGrid:
             )
         self.steps[:] = self.times[-1] / len(self.steps)
 
-    def index(self, t: Any, name: str) -> int:
+    def index(self, t: object, name: str) -> int:
         """Return the position of ``t`` among the times."""
         t = real_number(t, name)
         n = int(np.argmin(np.abs(self.times - t)))

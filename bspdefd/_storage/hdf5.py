@@ -18,6 +18,7 @@ from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
 DAMAGE = (OSError, KeyError, RuntimeError, ValueError, OverflowError)
 """What reading a damaged file raises."""
@@ -62,7 +63,7 @@ class _SparseMemory(io.RawIOBase):
         return len(buffer)
 
 
-def create(file: Path, lay_out: Callable[[Any], None]) -> None:
+def create(file: Path, lay_out: Callable[[h5py.File], None]) -> None:
     """Write the file that ``lay_out`` makes of an empty one, and take all its room on the disk."""
     memory = _SparseMemory()
     with h5py.File(memory, "w") as layout:
@@ -88,7 +89,7 @@ def _allocate(stream: BinaryIO, size: int) -> None:
         stream.truncate(size)
 
 
-def reserve(layout: Any, name: str, shape: tuple[int, ...]) -> None:
+def reserve(layout: h5py.Group, name: str, shape: tuple[int, ...]) -> None:
     """Create a dataset of floats whose place in the file is fixed now."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -96,13 +97,15 @@ def reserve(layout: Any, name: str, shape: tuple[int, ...]) -> None:
 
 
 @contextmanager
-def reading(file: Path) -> Iterator[Any]:
+def reading(file: Path) -> Iterator[h5py.File]:
     """Open ``file`` for reading, whoever else has it open."""
     with open(file, "rb") as stream, h5py.File(stream, "r") as opened:
         yield opened
 
 
-def fill(stream: BinaryIO, dataset: Any, position: tuple[int, ...], values: Any) -> None:
+def fill(
+    stream: BinaryIO, dataset: h5py.Dataset, position: tuple[int, ...], values: ArrayLike
+) -> None:
     """Write ``values`` into ``dataset`` of the file ``stream``, from ``position`` on in C order."""
     offset, data = dataset.id.get_offset(), np.ascontiguousarray(values, dataset.dtype)
     first = int(

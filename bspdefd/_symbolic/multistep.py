@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sympy as sp
+from sympy.logic.boolalg import Boolean
 
 from bspdefd._errors import SchemeError
+from bspdefd._figures import File
 from bspdefd._symbolic.algebra.budget import Undecided, allowance
 from bspdefd._symbolic.algebra.evaluation import with_values
 from bspdefd._symbolic.algebra.exact import (
+    Typed,
     expression_in,
     one_symbol_a_name,
     rounded_floats,
@@ -29,6 +32,9 @@ from bspdefd._symbolic.reports.plots import boundary_locus
 from bspdefd._symbolic.reports.report import Report
 from bspdefd._symbolic.scheme import BackwardScheme
 from bspdefd.symbols import zeta
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MOST_LEVELS = 16
 
@@ -53,7 +59,7 @@ class MultistepScheme(BackwardScheme):
     2
     """
 
-    def __init__(self, delta: Any) -> None:
+    def __init__(self, delta: Typed) -> None:
         written = expression_in(delta, "delta", zeta)
         # Some of the degree may cancel, so the limit is held to only roughly before expanding.
         size = require_modest(written, "delta", degree=MOST_LEVELS, slack=8)
@@ -79,7 +85,7 @@ class MultistepScheme(BackwardScheme):
         if rounded := rounded_floats(delta):
             self._move(floats.Floats(rounded), with_floats(delta, zeta))
 
-    def _move(self, rounded: floats.Floats, delta: Any) -> None:
+    def _move(self, rounded: floats.Floats, delta: Typed) -> None:
         """Take the nearest scheme that meets the equalities which rounding has broken."""
 
         def listed(values: floats.Values) -> floats.Lists:
@@ -98,7 +104,7 @@ class MultistepScheme(BackwardScheme):
             self._as_written = self.delta = sp.Add(*(d * zeta**j for j, d in enumerate(weights)))
             self.coefficients, self._notes = tuple(_coefficients(self.delta)), tuple(notes)
 
-    def _declaration(self) -> tuple[Any, ...]:
+    def _declaration(self) -> tuple[object, ...]:
         return self.coefficients
 
     def __repr__(self) -> str:
@@ -217,7 +223,7 @@ class MultistepReport(Report):
     that angle of the positive axis.
     """
 
-    def __init__(self, *values: Any, holds_if: Any = None) -> None:
+    def __init__(self, *values: Any, holds_if: Boolean | None = None) -> None:
         super().__init__(*values[:-1], holds_if=holds_if)
         self.sector_angle: float | None = values[-1]
 
@@ -225,6 +231,6 @@ class MultistepReport(Report):
         """Return the report as what JSON can hold."""
         return {**super().as_dict(), "sector_angle": self.sector_angle}
 
-    def plot(self, file: Any = None) -> Any:
+    def plot(self, file: File = None) -> Figure:
         """Draw the roots of δ and the boundary of the stability region, and return the figure."""
         return boundary_locus(self, file)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import sympy as sp
 
@@ -31,7 +31,7 @@ class Scheme(ABC):
     """What the report says of how the declaration was read."""
 
     @abstractmethod
-    def _declaration(self) -> tuple[Any, ...]:
+    def _declaration(self) -> tuple[object, ...]:
         """Return the exact values that define the scheme."""
 
     def __eq__(self, other: object) -> bool:
@@ -53,7 +53,7 @@ class Scheme(ABC):
     def _parameters(self) -> list[sp.Symbol]:
         return sorted(self._free_symbols(), key=str)
 
-    def subs(self, values: Mapping[Any, Any]) -> Any:
+    def subs(self, values: Mapping[Any, Any]) -> Self:
         """Return the member with these ``values`` of its parameters, by symbol or by name."""
         known = {str(x): x for x in self._free_symbols() | self._variables() - {z, zeta}}
         if unknown := sorted(set(map(str, values)) - set(known)):
@@ -68,7 +68,7 @@ class Scheme(ABC):
             raise SchemeError(f"{self} is not defined at {where}") from None
 
     @abstractmethod
-    def _member(self, values: Mapping[sp.Symbol, sp.Expr]) -> Any:
+    def _member(self, values: Mapping[sp.Symbol, sp.Expr]) -> Self:
         """Return the scheme with these exact values put in, or raise ZeroDivisionError."""
 
     @abstractmethod

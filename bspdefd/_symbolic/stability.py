@@ -13,6 +13,7 @@ from bspdefd._symbolic import tableau
 from bspdefd._symbolic.algebra.budget import OutOfTime, Undecided, within
 from bspdefd._symbolic.algebra.evaluation import BallFunction, at_stage
 from bspdefd._symbolic.algebra.exact import (
+    Typed,
     expression_in,
     one_symbol_a_name,
     real_parameter,
@@ -47,7 +48,7 @@ class StabilityScheme(Scheme):
     1999/1000
     """
 
-    def __init__(self, A: Any, B: Any, L: Any = None, *, min_stages: int = 1) -> None:
+    def __init__(self, A: Typed, B: Typed, L: Typed | None = None, *, min_stages: int = 1) -> None:
         self.A, self.B = expression_in(A, "A", z, s), expression_in(B, "B", z, s)
         self.L = None if L is None else expression_in(L, "L", s)
         if not isinstance(min_stages, int) or not 1 <= min_stages <= MOST_STAGES:
@@ -62,7 +63,9 @@ class StabilityScheme(Scheme):
             self._move(floats.Floats(rounded), with_floats(A, z, s), with_floats(B, z, s))
 
     @classmethod
-    def from_tableau(cls, a: Any, b: Any, B: Any = None, L: Any = None) -> StabilityScheme:
+    def from_tableau(
+        cls, a: Any, b: Any, B: Typed | None = None, L: Typed | None = None
+    ) -> StabilityScheme:
         """Return the scheme with ``A = 1 + z b (I - z a)^-1 1``, and by default B = (A - 1)/z.
 
         ``a`` is a square matrix, or the rows of its lower triangle. The tableau gives its
@@ -93,7 +96,7 @@ class StabilityScheme(Scheme):
         scheme._notes = (_TABLEAU, *notes, *scheme._notes)
         return scheme
 
-    def _move(self, rounded: floats.Floats, A: Any, B: Any) -> None:
+    def _move(self, rounded: floats.Floats, A: Typed, B: Typed) -> None:
         """Take the nearest scheme that meets the equalities which rounding has broken."""
         self.A, self.B, notes = A(rounded.values), B(rounded.values), rounded.notes()
         if not self._free_symbols():
@@ -107,7 +110,7 @@ class StabilityScheme(Scheme):
             notes += more
         self._notes = tuple(notes)
 
-    def _declaration(self) -> tuple[Any, ...]:
+    def _declaration(self) -> tuple[object, ...]:
         return self.A, self.B, self.L, self.min_stages
 
     def _variables(self) -> set[sp.Symbol]:

@@ -7,10 +7,12 @@ from contextlib import suppress
 from typing import Any
 
 import sympy as sp
+from sympy.logic.boolalg import Boolean
 
 from bspdefd._errors import SchemeError
 from bspdefd._symbolic.algebra.budget import Undecided, allowance
 from bspdefd._symbolic.algebra.exact import (
+    Typed,
     one_symbol_a_name,
     positive,
     real_parameter,
@@ -52,12 +54,12 @@ class ThetaScheme(BackwardScheme):
 
     def __init__(
         self,
-        theta1: Any,
-        theta2: Any,
-        theta3: Any,
-        theta4: Any,
-        theta5: Any,
-        theta6: Any,
+        theta1: Typed,
+        theta2: Typed,
+        theta3: Typed,
+        theta4: Typed,
+        theta5: Typed,
+        theta6: Typed,
         *,
         stiff_term: str = "y",
     ) -> None:
@@ -96,7 +98,7 @@ class ThetaScheme(BackwardScheme):
         theta = [parameters.put(x, values) for x in self.theta]
         return ThetaScheme(*theta, stiff_term=self.stiff_term)
 
-    def _declaration(self) -> tuple[Any, ...]:
+    def _declaration(self) -> tuple[object, ...]:
         return self.theta, self.stiff_term
 
     def _step(self) -> Step:
@@ -160,7 +162,7 @@ class ThetaScheme(BackwardScheme):
         return Report(self, tuple(conditions), order, least(bounds), holds_if=ok)
 
     def _simplified(
-        self, conditions: list[Condition], ok: Any, bounds: list[Bound]
+        self, conditions: list[Condition], ok: Boolean, bounds: list[Bound]
     ) -> tuple[list[Condition], Any, list[Bound]]:
         """Solve the conditions, and drop from the step limit what is settled wherever it is ok."""
         unsure = [condition for condition in conditions if condition.holds_if is not None]
@@ -181,5 +183,5 @@ class ThetaScheme(BackwardScheme):
         return [solved.get(c.name, c) for c in conditions], ok, bounds
 
 
-def _truth(condition: Condition) -> Any:
+def _truth(condition: Condition) -> Boolean:
     return condition.holds if condition.holds_if is None else condition.holds_if

@@ -60,7 +60,7 @@ class Sealed(sp.AtomicExpr):
     def _eval_evalf(self, bits: int) -> sp.Float | None:
         return _evalf(self.value, bits)
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: sp.StrPrinter) -> str:
         text = str(printer.doprint(self.value))
         return f"({text})" if self.value.is_Add or self.value.is_Mul else text
 
@@ -102,14 +102,14 @@ class Jacobi(Orthogonal):
 
 _HELD = {sp.chebyshevt: T, sp.chebyshevu: U}
 _JACOBI = (sp.legendre, sp.gegenbauer, sp.jacobi)
-_BY_GAMMA: dict[Any, Callable[..., arb]] = {
+_BY_GAMMA: dict[type, Callable[..., arb]] = {
     sp.factorial: lambda n: (n + 1).gamma(),
     sp.rf: arb.rising,
     sp.binomial: lambda n, k: (n - k + 1).rising(k) / (k + 1).gamma(),
 }
 
 
-def chebyshev(kind: Any, n: int, x: Any, tidy: Callable[[Any], Any] = lambda value: value) -> Any:
+def chebyshev(kind: type, n: int, x: Any, tidy: Callable[[Any], Any] = lambda value: value) -> Any:
     """Return T_n(x) or U_n(x) in O(log n) products: (x + r)^n = T_n + U_(n-1) r, r^2 = x^2 - 1."""
     power = n if kind == T else n + 1
     square = x * x - 1
@@ -159,7 +159,7 @@ def _written_out(node: sp.Sum | sp.Product, values: Mapping[sp.Expr, sp.Expr]) -
     return sp.Add(*terms) if isinstance(node, sp.Sum) else sp.Mul(*terms)
 
 
-def _as_jacobi(kind: Any, n: sp.Expr, *rest: sp.Expr) -> sp.Expr | None:
+def _as_jacobi(kind: type, n: sp.Expr, *rest: sp.Expr) -> sp.Expr | None:
     *given, x = rest
     if not (n.is_Integer and n >= 0 and all(a.is_Rational for a in given)):
         return None
@@ -273,7 +273,7 @@ class BallFunction:
         raise Undecided(f"{node} cannot be evaluated in ball arithmetic")
 
 
-def _estimated(kind: Any, n: arb, *rest: Any) -> Any:
+def _estimated(kind: type, n: arb, *rest: Any) -> Any:
     """Return a factorial, or a Jacobi polynomial by Hilb's formula, which is exact at ±1."""
     if kind in _BY_GAMMA:
         return _BY_GAMMA[kind](n, *rest)

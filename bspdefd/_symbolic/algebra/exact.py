@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
+from fractions import Fraction
 from typing import Any
 
 import sympy as sp
@@ -17,14 +18,17 @@ from bspdefd._symbolic.algebra.sizes import require_modest, require_printable
 
 HIGHEST_PARAMETER_DEGREE = 64
 
+Typed = sp.Expr | float | Fraction | str
+"""What users give as a number or a formula."""
 
-def _floats(value: Any) -> set[Any]:
+
+def _floats(value: Any) -> set[float | sp.Float]:
     if isinstance(value, sp.Expr):
         return set(value.atoms(sp.Float, Decimal))
     return set() if isinstance(value, numbers.Rational) else {float(value)}
 
 
-def rounded_floats(*values: Any) -> list[Any]:
+def rounded_floats(*values: object) -> list[float | sp.Float]:
     """Return the floats in these numbers or expressions that are not simple fractions."""
     found = set().union(*map(_floats, values))
     return sorted((x for x in found if math.isfinite(x) and is_rounded(x)), key=float)
@@ -39,7 +43,7 @@ def with_floats(value: Any, *symbols: sp.Symbol) -> Callable[[Mapping[Any, Any]]
     return lambda values: expression.xreplace({**typed, **values})
 
 
-def exact_expression(value: Any, name: str) -> sp.Expr:
+def exact_expression(value: object, name: str) -> sp.Expr:
     """Return ``value`` as a sympy expression that has no floats in it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real | sp.Expr):
         raise SchemeError(
@@ -56,7 +60,7 @@ def exact_expression(value: Any, name: str) -> sp.Expr:
     return expression.xreplace(floats) if floats else expression
 
 
-def real_parameter(value: Any, name: str) -> sp.Expr:
+def real_parameter(value: object, name: str) -> sp.Expr:
     """Return ``value`` as an exact real number, or an expression in symbols that may be one."""
     expression = exact_expression(value, name)
     require_modest(expression, name, degree=HIGHEST_PARAMETER_DEGREE)
@@ -69,7 +73,7 @@ def real_parameter(value: Any, name: str) -> sp.Expr:
     return expression
 
 
-def expression_in(value: Any, name: str, *symbols: sp.Symbol) -> sp.Expr:
+def expression_in(value: object, name: str, *symbols: sp.Symbol) -> sp.Expr:
     """Return ``value`` as an exact expression in ``symbols``, known by name, and in parameters."""
     expression = _renamed(exact_expression(value, name), symbols)
     others = sorted(map(str, expression.free_symbols - set(symbols)))

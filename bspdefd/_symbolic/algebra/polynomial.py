@@ -33,7 +33,7 @@ class Polynomial:
         self._raw, self._scale = raw, scale
 
     @classmethod
-    def of(cls, coefficients: list[sp.Expr], field: Any, scale: Any = sp.S.One) -> Polynomial:
+    def of(cls, coefficients: list[sp.Expr], field: Any, scale: sp.Expr = sp.S.One) -> Polynomial:
         """Return the polynomial with these coefficients of 1, z, z^2 and so on."""
         scaled = [sp.sympify(c) / scale**k for k, c in enumerate(coefficients)]
         if field is None:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 from flint import arb, arb_poly, ctx, fmpq, fmpq_poly, fmpz_poly
 
@@ -96,7 +95,9 @@ def _at_most_inside(polynomial: fmpz_poly) -> int:
     return sum(a != b for a, b in itertools.pairwise(signs))
 
 
-def between_roots(polynomials: Sequence[fmpq_poly], ends: tuple[Any, Any] | None) -> list[fmpq]:
+def between_roots(
+    polynomials: Sequence[fmpq_poly], ends: tuple[fmpq | int | None, fmpq | int | None] | None
+) -> list[fmpq]:
     """Return a point in each gap that the real roots leave between ``ends``, or on the line."""
     distinct: list[fmpq_poly] = []
     for polynomial in (p for p in polynomials if p.degree() > 0):
@@ -180,7 +181,9 @@ def _root_bits(polynomial: fmpq_poly) -> int:
 
 
 def open_points(
-    polynomials: Sequence[Multivariate], places: Sequence[int], ends: tuple[Any, Any] | None = None
+    polynomials: Sequence[Multivariate],
+    places: Sequence[int],
+    ends: tuple[fmpq | int | None, fmpq | int | None] | None = None,
 ) -> Iterator[dict[int, fmpq]]:
     """Yield values of the variables at ``places``. The last of them stays between ``ends``."""
     place, *others = places

@@ -7,7 +7,7 @@ import operator
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import sympy as sp
 from flint import fmpq, fmpq_mpoly_ctx, fmpq_poly
@@ -124,7 +124,7 @@ class Quotient:
     def __bool__(self) -> bool:
         return not self.top.is_zero()
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Any) -> Self:
         other = self.lift(other)
         if self.bottom == other.bottom:
             return self._new(self.top + other.top, self.bottom)
@@ -133,20 +133,20 @@ class Quotient:
         top = times(self.top, theirs) + times(other.top, mine)
         return self._new(top, times(self.bottom, theirs))
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> Self:
         return self._new(-self.top, self.bottom)
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: Any) -> Self:
         return self + -self.lift(other)
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: Any) -> Self:
         other = self.lift(other)
         return self._new(times(self.top, other.top), times(self.bottom, other.bottom))
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: Any) -> Self:
         return self * self.lift(other) ** -1
 
-    def __pow__(self, power: int) -> Any:
+    def __pow__(self, power: int) -> Self:
         if power < 0:
             return self._new(self.bottom, self.top) ** -power
         if power < 2:
@@ -158,7 +158,7 @@ class Quotient:
         """Return whether one of these variables occurs."""
         return any(part.degrees()[k] > 0 for part in (self.top, self.bottom) for k in places)
 
-    def put(self, place: int, value: Any) -> Any:
+    def put(self, place: int, value: Any) -> Self:
         """Return the function with ``value`` for the variable at ``place``."""
         if not self.has(place):
             return self

@@ -14,6 +14,7 @@ from typing import Any
 
 import sympy as sp
 from flint import arb, ctx, fmpq_poly
+from sympy.logic.boolalg import Boolean
 
 from bspdefd._symbolic.algebra.budget import Undecided, spend
 from bspdefd._symbolic.algebra.evaluation import ball
@@ -174,8 +175,8 @@ def _cover(atoms: list[sp.Expr], signs: list[list[Any]], truths: list[bool]) -> 
     return [{a: x for a, x in zip(atoms, each, strict=True) if x != _ANY} for each in found]
 
 
-def _formula(clauses: list[_Clause]) -> Any:
-    def relation(atom: sp.Expr, signs: _Signs) -> Any:
+def _formula(clauses: list[_Clause]) -> Boolean:
+    def relation(atom: sp.Expr, signs: _Signs) -> Boolean:
         if not signs:
             return sp.false
         number, rest = atom.as_independent(*atom.free_symbols, as_Add=True)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
 
 import sympy as sp
 
@@ -16,7 +15,7 @@ ROUNDING = sp.Rational(1, 10**13)
 """How far a number may move, against its scale."""
 
 
-def rational(value: Any) -> sp.Rational:
+def rational(value: float | sp.Float) -> sp.Rational:
     """Return the simple fraction that rounds to the float ``value``, else its shortest decimal."""
     number = float(value)
     fraction = Fraction(number).limit_denominator(LARGEST_DENOMINATOR)
@@ -32,12 +31,12 @@ class Decimal(sp.Symbol):
         return float(self.name)
 
 
-def is_rounded(value: Any) -> bool:
+def is_rounded(value: float | sp.Float) -> bool:
     """Return whether a float is no simple fraction, and so has probably been rounded."""
     return bool(rational(value).q > LARGEST_DENOMINATOR)
 
 
-def simplest(value: sp.Rational, scale: Any) -> sp.Rational:
+def simplest(value: sp.Rational, scale: sp.Expr | int) -> sp.Rational:
     """Return the very simple fraction that 15 digits of ``scale`` cannot tell from ``value``."""
     near = value.limit_denominator(10**4)
     is_same = abs(near - value) <= scale / 10**14 and abs(near.p) * near.q <= 10**9
@@ -50,7 +49,7 @@ class Nearest:
     Distances are measured against ``scales``; a value whose scale is 0 stays.
     """
 
-    def __init__(self, values: Sequence[sp.Expr], scales: Sequence[Any]) -> None:
+    def __init__(self, values: Sequence[sp.Expr], scales: Sequence[sp.Expr]) -> None:
         self._start, self.values = list(values), list(values)
         # Powers of 2 keep the fractions short.
         self._scales = [
@@ -58,10 +57,10 @@ class Nearest:
         ]
         self._normals: list[list[sp.Rational]] = []
 
-    def _product(self, first: Sequence[Any], second: Sequence[Any]) -> sp.Rational:
+    def _product(self, first: Sequence[sp.Expr], second: Sequence[sp.Expr]) -> sp.Rational:
         return sp.Add(*(a * b * x**2 for a, b, x in zip(first, second, self._scales, strict=True)))
 
-    def meet(self, row: Sequence[Any], target: Any = 0) -> bool:
+    def meet(self, row: Sequence[sp.Expr], target: sp.Expr | int = 0) -> bool:
         """Make the sum of row[k] values[k] equal ``target``, if that is within rounding."""
         miss = sp.expand(target - sum(a * x for a, x in zip(row, self.values, strict=True)))
         if abs(miss.n(15, chop=1e-300)) > ROUNDING * sum(

@@ -23,7 +23,7 @@ from bspdefd._symbolic.algebra.rounding import ROUNDING, Nearest, rational, simp
 from bspdefd._symbolic.conditions.ratio import ratios
 from bspdefd.symbols import z
 
-Values = Mapping[Any, sp.Rational]
+Values = Mapping[float | sp.Float, sp.Rational]
 Lists = list[list[sp.Expr]]
 _NUDGE = sp.Rational(1, 2**60)
 _HIGHEST_DEGREE = 64
@@ -32,7 +32,7 @@ _HIGHEST_DEGREE = 64
 class Floats:
     """The rounded floats of a declaration. Their errors are relative, but at least of ``unit``."""
 
-    def __init__(self, floats: Sequence[Any], unit: Any = 0) -> None:
+    def __init__(self, floats: Sequence[float | sp.Float], unit: sp.Expr | int = 0) -> None:
         self.typed = {x: rational(x) for x in floats}
         self._sizes = {x: max(abs(value), unit) for x, value in self.typed.items()}
         least = sp.Rational(1, 100)
@@ -121,7 +121,7 @@ def _trimmed(top: list[sp.Expr], scales: list[sp.Expr], bottom: list[sp.Expr]) -
     return top
 
 
-def _to_order(top: list[sp.Expr], bottom: list[sp.Expr], scales: list[Any]) -> tuple[Any, ...]:
+def _to_order(top: list[sp.Expr], bottom: list[sp.Expr], scales: list[sp.Expr]) -> tuple[Any, ...]:
     """Return how many equalities can be met, the order among them, and the moved coefficients."""
     m, nearest = len(top), Nearest([*top, *bottom], scales)
     order = -1

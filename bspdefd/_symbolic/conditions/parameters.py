@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
+from sympy.logic.boolalg import Boolean
 
 from bspdefd._errors import SchemeError
 from bspdefd._symbolic.algebra.budget import Undecided
@@ -30,7 +31,7 @@ def sets(
     critical: Critical,
     answers: Callable[[Point], Sequence[bool]],
     count: int,
-) -> list[Any]:
+) -> list[Boolean | None]:
     """Return where each of ``count`` answers is true. None is, where a member is not defined."""
 
     def curves(solved: Point, rest: list[sp.Symbol]) -> list[sp.Expr]:
@@ -62,7 +63,7 @@ def put(expression: sp.Expr, values: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
     return found[0]
 
 
-def _truth_at(truth: Any, point: Point) -> bool:
+def _truth_at(truth: Boolean, point: Point) -> bool:
     if isinstance(truth, sp.And | sp.Or):
         return (all if isinstance(truth, sp.And) else any)(_truth_at(t, point) for t in truth.args)
     if not isinstance(truth, sp.Rel):
@@ -71,7 +72,7 @@ def _truth_at(truth: Any, point: Point) -> bool:
     return bool(truth.func(bool(positive(gap)) - bool(positive(-gap)), 0))
 
 
-def plainest(truths: Sequence[Any], defined: Sequence[sp.Expr]) -> list[Any]:
+def plainest(truths: Sequence[Boolean], defined: Sequence[sp.Expr]) -> list[Boolean | None]:
     """Return conditions in their simplest form, false where one of ``defined`` has a pole."""
     parts = [*(r.lhs - r.rhs for truth in truths for r in truth.atoms(sp.Rel)), *defined]
     symbols = sorted(sp.Tuple(*parts).free_symbols, key=str)

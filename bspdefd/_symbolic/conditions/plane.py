@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import sympy as sp
@@ -19,7 +20,7 @@ from bspdefd._symbolic.conditions.verdict import Witness
 from bspdefd.symbols import z
 
 
-def linear_order(A: Ratio) -> Any:
+def linear_order(A: Ratio) -> sp.Expr:
     """Return the largest p with A(z) = exp(z) + O(z^(p+1)): 0 if there is none, or oo."""
     top, bottom = A.numerator, A.denominator
     zeros = bottom.order_at_zero
@@ -186,7 +187,7 @@ def correlation_limit(A: Ratio, B: Ratio, length: sp.Expr, at_most: float = 1.0)
         return largest_step(holds, max(guess - 1 / _STEPS, 0), _STEPS)
 
 
-def largest_step(holds: Any, guess: float, steps: int) -> float:
+def largest_step(holds: Callable[[int], bool], guess: float, steps: int) -> float:
     """Return the largest k/steps, up to ``guess``, for which ``holds(k)``; or 0."""
     failed, gap = min(math.floor(guess * steps + 1e-6), steps) + 1, 1
     while (proved := max(failed - gap, 0)) and not holds(proved):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import sympy as sp
+from sympy.logic.boolalg import Boolean
 
 Verdict = Literal["proved", "checked", "refuted", "undecided"]
 
@@ -42,7 +43,7 @@ class Condition:
     verdict: Verdict
     witness: Any = None
     required: bool = True
-    holds_if: Any = None
+    holds_if: Boolean | None = None
 
     @property
     def holds(self) -> bool:
@@ -54,7 +55,9 @@ class Condition:
         return f"{self.name}: {self.statement} is {self.verdict}{witness}"
 
 
-def judge(name: str, statement: str, truth: Any, witness: str, required: bool = True) -> Condition:
+def judge(
+    name: str, statement: str, truth: Boolean, witness: str, required: bool = True
+) -> Condition:
     """Return the condition whose sympy ``truth`` is true, false or dependent on symbols."""
     if truth == sp.true:
         return Condition(name, statement, "proved", None, required)
@@ -63,7 +66,7 @@ def judge(name: str, statement: str, truth: Any, witness: str, required: bool = 
     return Condition(name, statement, "undecided", f"holds if {in_words(truth)}", required, truth)
 
 
-def in_words(truth: Any) -> str:
+def in_words(truth: Boolean) -> str:
     """Return a sympy condition as plain text."""
     if isinstance(truth, sp.And | sp.Or):
         parts = sorted(

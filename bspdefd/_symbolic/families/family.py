@@ -170,7 +170,9 @@ class Family:
 
     def parity(self, wave: Wave, of_s: int) -> int:
         """Return that of the wave's degree, given that of s."""
-        return int(wave.base.degree.put(S, of_s).number()) % 2
+        degree = wave.base.degree.put(S, of_s).number()
+        assert degree is not None  # it depends on s alone
+        return int(degree) % 2
 
     def vanishes(self, constant: Element) -> bool:
         """Return whether a function of s is 0, given that T^2 - (w^2 - 1) U^2 = 1."""

@@ -204,7 +204,7 @@ class Proof:
         radius = sp.Rational(found.radius)
         return f"|A| + |B| <= {_rounded(found.value, True)} for |z| <= {radius},", found
 
-    def _halves(self, kind: Any) -> list[Any]:
+    def _halves(self, kind: type) -> list[Any]:
         return [kind(self._forms, is_far) for is_far in (False, True)[: 1 + bool(self._family.L)]]
 
     def _smoothing(self) -> tuple[str, _Bounds]:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 from flint import arb, ctx
 
 from bspdefd._errors import SchemeError
-from bspdefd._figures import finished, new_figure
+from bspdefd._figures import File, finished, new_figure
 from bspdefd._symbolic.algebra.evaluation import (
     BallFunction,
     Jacobi,
@@ -22,6 +22,10 @@ from bspdefd._symbolic.algebra.evaluation import (
 from bspdefd._symbolic.conditions.amplification import level_weights, mu
 from bspdefd._symbolic.conditions.verdict import Witness
 from bspdefd.symbols import z
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_STAGES_DRAWN = 64
 
@@ -71,7 +75,9 @@ def _jacobi(n: float, a: float, b: float, x: np.ndarray) -> np.ndarray:
     return latest if n else earlier
 
 
-def _draw_region(axes: Any, modulus: Callable[[Any], Any], reach: float, name: str) -> None:
+def _draw_region(
+    axes: Axes, modulus: Callable[[np.ndarray], np.ndarray], reach: float, name: str
+) -> None:
     """Shade where ``modulus`` is at most 1, at least as far as -``reach``."""
     left = max(reach, 6.0) if reach else 10.0
     right, top = (max(2.0, left / 20), max(4.0, 1.2 * math.sqrt(left))) if reach else (left, left)
@@ -93,7 +99,7 @@ def _draw_region(axes: Any, modulus: Callable[[Any], Any], reach: float, name: s
     axes.set(xlabel=f"Re {name}", ylabel=f"Im {name}", title="Stability region")
 
 
-def stability_functions(report: Any, file: Any, stages: int | None) -> Any:
+def stability_functions(report: Any, file: File, stages: int | None) -> Figure:
     """Draw A and B of a `StabilityReport`."""
     scheme = _without_parameters(report)
     witnesses = [(c.name, c.witness) for c in report.failures if isinstance(c.witness, Witness)]
@@ -138,7 +144,7 @@ def stability_functions(report: Any, file: Any, stages: int | None) -> Any:
     return finished(figure, file)
 
 
-def amplification_factors(report: Any, file: Any) -> Any:
+def amplification_factors(report: Any, file: File) -> Figure:
     """Draw the factors of a one-step backward scheme against dt λ."""
     figure, (axes, plane) = new_figure(2)
     weights = [sp.lambdify(mu, level_weights(e)) for e in _without_parameters(report)._step()]
@@ -166,7 +172,7 @@ def amplification_factors(report: Any, file: Any) -> Any:
     return finished(figure, file)
 
 
-def boundary_locus(report: Any, file: Any) -> Any:
+def boundary_locus(report: Any, file: File) -> Figure:
     """Draw the roots and the boundary locus of a `MultistepReport`."""
     delta = np.polynomial.Polynomial([float(d) for d in _without_parameters(report).coefficients])
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 1000))

@@ -5,15 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import sympy as sp
+from sympy.logic.boolalg import Boolean
 
 from bspdefd._errors import SchemeError
+from bspdefd._figures import File
 from bspdefd._symbolic.algebra.budget import OutOfTime, Undecided, allowance, within
 from bspdefd._symbolic.conditions.verdict import Condition, in_words
 from bspdefd._symbolic.reports import latex
 from bspdefd._symbolic.reports.plots import amplification_factors
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _Answer = TypeVar("_Answer")
 
@@ -45,10 +50,10 @@ class Report:
         self,
         scheme: Any,
         conditions: Sequence[Condition],
-        order: Any,
-        step_limit: Any,
+        order: int,
+        step_limit: sp.Expr,
         *,
-        holds_if: Any = None,
+        holds_if: Boolean | None = None,
     ) -> None:
         self.scheme, self.order, self.step_limit = scheme, order, step_limit
         self._decided, self._reasons = tuple(conditions), dict[str, str]()
@@ -63,7 +68,7 @@ class Report:
         """Whether it is not ok only because a long proof was not waited for."""
         return False
 
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[object, ...]:
         return self.scheme, self._decided, self.order
 
     def __eq__(self, other: object) -> bool:
@@ -199,7 +204,7 @@ class Report:
             "conditions": conditions,
         }
 
-    def plot(self, file: Any = None) -> Any:
+    def plot(self, file: File = None) -> Figure:
         """Draw how a step amplifies each eigenmode, and the stability region; return the figure."""
         return amplification_factors(self, file)
 
@@ -211,11 +216,11 @@ class Report:
         return f"$${self.latex()}$$"
 
 
-def _text(value: Any) -> str | None:
+def _text(value: object) -> str | None:
     return None if value is None else str(value)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """Return a number that JSON has as it is, and anything else as text."""
     if isinstance(value, float) and not math.isfinite(value):
         return str(sp.sympify(value))

@@ -7,10 +7,12 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sympy as sp
+from sympy.logic.boolalg import Boolean
 
+from bspdefd._figures import File
 from bspdefd._symbolic.algebra.budget import Undecided
 from bspdefd._symbolic.algebra.evaluation import with_values
 from bspdefd._symbolic.algebra.regions import Point
@@ -22,6 +24,9 @@ from bspdefd._symbolic.families import checking, sampling
 from bspdefd._symbolic.families.verdicts import Members
 from bspdefd._symbolic.reports.plots import stability_functions
 from bspdefd._symbolic.reports.report import Report, answer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SMOOTH_NOISE = ("(30) order 1 for smooth noise", "min(1, |z|)/(1 - A(z)^2) is bounded on [-L, 0]")
 _FAR = (2**10, 2**10 + 1, 2**48, 2**48 + 1)
@@ -141,7 +146,7 @@ class StabilityReport(Report):
     show in samples.
     """
 
-    def __init__(self, *values: Any, members: Members, holds_if: Any = None) -> None:
+    def __init__(self, *values: Any, members: Members, holds_if: Boolean | None = None) -> None:
         super().__init__(*values, holds_if=holds_if)
         self._members, self._is_sampled = members, False
 
@@ -151,7 +156,7 @@ class StabilityReport(Report):
         return any(c.verdict != "undecided" for c in self._decided)
 
     @property
-    def L(self) -> Any:
+    def L(self) -> sp.Expr | None:
         """The length of the stability interval."""
         return self.step_limit
 
@@ -167,14 +172,14 @@ class StabilityReport(Report):
         return min(figure(self._members.stage(n).functions[0]) for n in self._counts())
 
     @cached_property
-    def linear_order(self) -> Any:
+    def linear_order(self) -> sp.Expr | None:
         """The largest p with A(z) = exp(z) + O(z^(p+1)); for general values of any parameters."""
         if self._has_parameters:
             return self._figure("linear_order", lambda: plane.general_order(self._members.A), True)
         return self._figure("linear_order", lambda: self._least(plane.linear_order))
 
     @cached_property
-    def imaginary_interval(self) -> Any:
+    def imaginary_interval(self) -> sp.Expr | None:
         """The largest y with |A| <= 1 on [-iy, iy]. One that is not simple is rounded down."""
         return self._figure("imaginary_interval", lambda: self._least(plane.imaginary_interval))
 
@@ -262,6 +267,6 @@ class StabilityReport(Report):
         is_news = self._members.L is None or len(shown) < 100
         return f"{super()._summary()}, {shown}" if is_news else super()._summary()
 
-    def plot(self, file: Any = None, stages: int | None = None) -> Any:
+    def plot(self, file: File = None, stages: int | None = None) -> Figure:
         """Draw A and B with any witness marked, and the stability region; return the figure."""
         return stability_functions(self, file, stages)
