@@ -15,10 +15,11 @@ from bspdefd._errors import StorageError
 from bspdefd._storage import hdf5
 from bspdefd._storage.archive import ArchiveReader, is_checkpoint
 
-RECORD, CHECKPOINT, HISTORY, FIELDS = "record.json", "checkpoint.zip", "history.h5", "fields"
+RECORD, CHECKPOINT, HISTORY = "record.json", "checkpoint.zip", "history.h5"
+FRAMES = ("fields", "path", "at")
+"""The folders of ParaView's files. Each has an index and a picture of its name."""
 RECORD_FORMAT = "bspdefd record"
 
-_FRAME = re.compile(r"fields_\d+(_\d+)?\.p?vtu")
 _PICTURE = rb"\x89PNG.*Matplotlib.*pHYs\x00\x00\x13\xfe"  # at our 130 dots an inch
 _VTK = rb"<\?xml.*<VTKFile "
 # How each file starts. This is all there is to go by where no record lists the files, as in the
@@ -30,12 +31,18 @@ _STARTS = {
     "step.py": (rb'(.*\n)?def step\(op, [^\n]*\n    """', None),
     "errors.csv": (rb"(steps|cells),norm,error,low,high\r?\n", None),
     f"{RECORD}.partial": (rb'\{\s*"format": "bspdefd record"', None),
-    "fields.pvd": (_VTK + rb'type="Collection"', "run"),
-    "fields.png": (_PICTURE, "run"),
-    FIELDS: (_VTK, "run"),
+    "observables.csv": (rb"t,quantity,samples,mean,standard_error,", None),
+    "failed.csv": (rb"sample,t_of_failure\r?\n", None),
+    "at.csv": (rb"frame,t,w0,", None),
+    "estimate.csv": (rb"quantity,value,error,bias,", None),
+    "levels.csv": (rb"level,cells,steps,samples,", None),
+    **{f"{name}.pvd": (_VTK + rb'type="Collection"', "run") for name in FRAMES},
+    **{f"{name}.png": (_PICTURE, "run") for name in (*FRAMES, "observables")},
+    **dict.fromkeys(FRAMES, (_VTK, "run")),
+    "levels.png": (_PICTURE, "estimate"),
     "errors.png": (_PICTURE, "converge"),
 }
-_TABLES = {"run": "statistics.csv", "converge": "errors.csv"}
+_TABLES = {"run": "statistics.csv", "converge": "errors.csv", "estimate": "estimate.csv"}
 
 
 def digest(file: Path) -> str:
@@ -67,8 +74,7 @@ class Contents:
         # In this order they are taken away, so that what vouches for a file outlasts it.
         names = [RECORD, *self._frames(), *reversed(_STARTS), f"{CHECKPOINT}.partial"]
         names += [*(trial.name for trial in trials_of(folder / HISTORY)), HISTORY, CHECKPOINT]
-        if (folder / FIELDS).is_dir():
-            names.remove(FIELDS)
+        names = [name for name in names if not (name in FRAMES and (folder / name).is_dir())]
         found = [name for name in names if os.path.lexists(folder / name)]
         verdicts = {name: self._is_ours(name) for name in found}
         self.ours = [name for name in found if verdicts[name]]
@@ -81,12 +87,16 @@ class Contents:
         return words[1] if isinstance(words, list) and len(words) > 1 else None
 
     def _frames(self) -> list[str]:
-        files = sorted((self._folder / FIELDS).glob("*"))
-        return [f"{FIELDS}/{file.name}" for file in files if _FRAME.fullmatch(file.name)]
+        return [
+            f"{name}/{file.name}"
+            for name in FRAMES
+            for file in sorted((self._folder / name).glob("*"))
+            if re.fullmatch(rf"{name}_\d+(_\d+)?\.p?vtu", file.name)
+        ]
 
     def _is_ours(self, name: str) -> bool:
         file = self._folder / name
-        if file.is_symlink() or not file.is_file() or name == FIELDS:
+        if file.is_symlink() or not file.is_file() or name in FRAMES:
             return False
         if name == RECORD:
             return bool(self.record)
@@ -119,3 +129,8 @@ def _read_record(file: Path) -> dict[str, Any]:
         if isinstance(record, dict) and record.get("format") == RECORD_FORMAT:
             return record
     return {}
+
+
+def frame_files(name: str) -> list[str]:
+    """Return the entries of a folder that hold one of the `FRAMES`."""
+    return [name, f"{name}.pvd", f"{name}.png"]

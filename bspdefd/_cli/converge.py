@@ -26,6 +26,7 @@ def _study(session: Session, arguments: argparse.Namespace) -> None:
     in_space = cells is not None and len(cells) > 1
     steps = steps or ([DEFAULT_STEPS] if in_space else [16, 32, 64])
     options = session.options(make(max(cells) if cells else None))
+    options |= session.checkpoint(session.on_first_rank(session.folder.begin_aside))
     with session.timing("solve"):
         study = bs.convergence(
             lambda cells=None, comm=None: make(cells),
@@ -36,6 +37,8 @@ def _study(session: Session, arguments: argparse.Namespace) -> None:
             **options,
         )
     session.say(study.table())
+    if session.stays_as_it_is(options.get("samples")):
+        return
     rows = [
         [level, norm, errors[k], *study.intervals[norm][k]]
         for norm, errors in study.errors.items()
@@ -43,7 +46,12 @@ def _study(session: Session, arguments: argparse.Namespace) -> None:
     ]
     session.write_table("errors.csv", [study.variable, "norm", "error", "low", "high"], rows)
     session.on_first_rank(lambda: study.plot(session.folder.new / "errors.png"))
-    results = {"rates": study.rates, "predicted": study.predicted, "against": study.against}
+    results = {
+        "rates": study.rates,
+        "rate_margins": study.rate_margins,
+        "predicted": study.predicted,
+        "against": study.against,
+    }
     session.write_record(
         {"steps": steps, "seed": study.seed, "samples": options.get("samples")}, results
     )

@@ -9,9 +9,10 @@ import time
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from bspdefd._backward.histories.recording import is_history
-from bspdefd._cli.contents import CHECKPOINT, FIELDS, HISTORY, RECORD, Contents, digest, kind_of
+from bspdefd._cli.contents import CHECKPOINT, FRAMES, HISTORY, RECORD, Contents, digest, kind_of
 from bspdefd._cli.loading import UserError
 from bspdefd._errors import ProblemError, SchemeError, SolveError, StorageError
 from bspdefd._storage.lock import Lock, partial_of
@@ -19,6 +20,7 @@ from bspdefd._storage.lock import Lock, partial_of
 _STATE = (CHECKPOINT, HISTORY)
 # Seconds of work from which a run that fails to replace another is kept for --resume.
 _WORTH_KEEPING = 60
+_HOPELESS = (SolveError, ProblemError, SchemeError)
 
 
 class Folder:
@@ -28,7 +30,11 @@ class Folder:
     `publish` moves it in.
     """
 
-    def __init__(self, path: Path, names: Collection[str], overwrite: bool, resume: bool) -> None:
+    def __init__(
+        self, path: Path, names: Collection[str], command: str, overwrite: bool, resume: bool
+    ) -> None:
+        self._command = command
+        self._finished: dict[str, Any] | None = None
         self.path = self.state = path
         self._names, self._overwrite, self._resume = {RECORD, *names}, overwrite, resume
         self._work = path / ".bspdefd-work"
@@ -85,14 +91,16 @@ class Folder:
 
     def _require_no_results(self, found: Contents) -> None:
         finished = found.checkpoint.get("finished")
-        if self._resuming and not (finished and found.command == "converge"):
+        if self._resuming and not (finished and found.command not in (None, self._command)):
+            if finished and RECORD in found.ours:
+                self._finished = found.record
             return
         if RECORD not in found.ours and CHECKPOINT in found.ours and not finished:
             raise StorageError(
                 f"the checkpoint {self.path / CHECKPOINT} holds an unfinished run: go on with "
-                "`run --resume`, add --overwrite, or give another --output"
+                "--resume, add --overwrite, or give another --output"
             )
-        if {RECORD, HISTORY, *{CHECKPOINT} - self._names}.intersection(found.ours):
+        if {RECORD, HISTORY, *[CHECKPOINT] * (self._command != "run")}.intersection(found.ours):
             missing = ", and no checkpoint to resume from" if self._resume else ""
             raise UserError(
                 f"{self.path} holds results already{missing}: add --overwrite, or give another "
@@ -107,6 +115,25 @@ class Folder:
             self._attempt.mkdir()
             self._set_aside(names)
             self._running = True
+
+    def begin_aside(self) -> Path:
+        """Do as `begin` does, for a command whose input is not checked yet; return ``state``.
+
+        Earlier results stay where they are, and the checkpoint is kept elsewhere until the end.
+        """
+        if not self._resuming:
+            shutil.rmtree(self._attempt, ignore_errors=True)
+            if self._replaceable():
+                self._attempt.mkdir()
+                self.state = self._attempt
+            self._running = True
+        return self.state
+
+    def is_complete(self, samples: int | None) -> bool:
+        """Return whether this resumes a folder that has its results for as many ``samples``."""
+        if self._finished is None:
+            return False
+        return (samples or 0) <= (self._finished.get("settings", {}).get("samples") or 0)
 
     def _set_aside(self, names: list[str]) -> None:
         self._aside = self._aside or Path(tempfile.mkdtemp(prefix="earlier-", dir=self._work))
@@ -142,15 +169,15 @@ class Folder:
             for name in reversed(done):
                 _move(self.path / name, origins[name] / name)
             raise
-        emptied, self._moved = FIELDS in map(kind_of, self._moved), []
+        emptied, self._moved = set(FRAMES).intersection(map(kind_of, self._moved)), []
         shutil.rmtree(self._work, ignore_errors=True)
         for name in _STATE:
             if partial_of(self.path / name).exists():
                 with suppress(OSError):
                     _require_idle(self.path / name)
-        if emptied:
+        for name in emptied:
             with suppress(OSError):
-                (self.path / FIELDS).rmdir()
+                (self.path / name).rmdir()
 
     def close(self, failure: BaseException | None) -> None:
         """Unlock the folder. After an error, the results that were there are put back."""
@@ -158,6 +185,8 @@ class Folder:
             shutil.rmtree(self.new, ignore_errors=True)
             if isinstance(failure, Exception) and self._moved:
                 self._put_back(failure)
+            elif self._running and isinstance(failure, _HOPELESS):
+                shutil.rmtree(self._attempt, ignore_errors=True)
             for folder in (self._aside, self._attempt, self._work):
                 with suppress(OSError):
                     os.rmdir(folder or "")
@@ -168,7 +197,7 @@ class Folder:
 
     def _put_back(self, failure: Exception) -> None:
         assert self._aside is not None
-        hopeless = isinstance(failure, SolveError | ProblemError | SchemeError)
+        hopeless = isinstance(failure, _HOPELESS)
         keep = not hopeless and time.monotonic() - self._started > _WORTH_KEEPING
         if self._running:
             for name in Contents(self.path, begun=True).ours:

@@ -12,6 +12,9 @@ from bspdefd._symbolic.scheme import Scheme
 from bspdefd._symbolic.stability import StabilityScheme
 from bspdefd._symbolic.theta import ThetaScheme
 
+loaded: set[str] = set()
+"""How messages write the schemes that commands have loaded."""
+
 
 def load_scheme(arguments: argparse.Namespace) -> Scheme:
     """Return the scheme that the arguments name or declare."""
@@ -24,6 +27,7 @@ def load_scheme(arguments: argparse.Namespace) -> Scheme:
         raise UserError(
             f"`scheme` in {arguments.scheme} is a {type(scheme).__name__}, not a scheme"
         )
+    loaded.add(repr(scheme))
     return scheme
 
 

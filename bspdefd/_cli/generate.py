@@ -7,7 +7,7 @@ from typing import Any
 
 import bspdefd as bs
 from bspdefd._cli.formulas import load_scheme
-from bspdefd._cli.loading import ProblemFile
+from bspdefd._cli.loading import ProblemFile, UserError
 from bspdefd._generate.backward import BackwardProgram
 from bspdefd._generate.forward import stability_program
 from bspdefd._generate.rational import recipe
@@ -37,6 +37,8 @@ def command(arguments: argparse.Namespace) -> int:
     """Print the source: for a problem, exactly what would run."""
     scheme = load_scheme(arguments)
     if arguments.problem is None:
+        if arguments.implicit_drift:
+            raise UserError("--implicit-drift goes with --problem")
         print(_without_a_problem(scheme, arguments), end="")
         return 0
     from mpi4py import MPI
@@ -44,7 +46,9 @@ def command(arguments: argparse.Namespace) -> int:
     problem = ProblemFile(arguments)(
         cells=arguments.cells, degree=arguments.degree, comm=MPI.COMM_SELF
     )
-    options = {} if arguments.stages is None else {"stages": arguments.stages}
+    options: Any = {} if arguments.stages is None else {"stages": arguments.stages}
+    if arguments.implicit_drift:
+        options["implicit_drift"] = True
     steps = DEFAULT_STEPS if arguments.steps is None else arguments.steps
     print(bs.compile(problem, scheme, steps, unsafe=arguments.unsafe, **options).source, end="")
     return 0

@@ -61,9 +61,9 @@ def read_source(path: Path) -> str:
         raise UserError(f"{path}, line {line}: this is not UTF-8; save the file as UTF-8") from None
 
 
-def explain(error: BaseException) -> str:
-    """Return an error's message, after the line of a user's file that led to it."""
-    message = str(error) or type(error).__name__
+def explain(error: BaseException, message: str = "") -> str:
+    """Return an error's ``message``, after the line of a user's file that led to it."""
+    message = message or str(error) or type(error).__name__
     place, cause = None, error
     while cause is not None:
         if isinstance(cause, SyntaxError) and cause.filename in _USER_FILES:
@@ -116,7 +116,7 @@ class ProblemFile:
     """A file's ``problem`` function, with the ``--set`` arguments, and any ``observables``."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
-        self._name = arguments.problem
+        self._name, self._shares_work = arguments.problem, arguments.command != "generate"
         module = load_module(locate(arguments.problem, "problem"), "problem")
         self._make, self.observables = module.problem, getattr(module, "observables", None)
         if not callable(self._make):
@@ -134,6 +134,27 @@ class ProblemFile:
         except ValueError as expected:
             raise UserError(f"--set {text}: {name.strip()} must be {expected}") from None
 
+    def takes(self, name: str) -> bool:
+        """Return whether the function has this parameter."""
+        parameters = inspect.signature(self._make).parameters
+        return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+    def _require_one_member(self, comm: Any) -> None:
+        from mpi4py import MPI
+
+        if self._shares_work and comm.size < (ranks := MPI.COMM_WORLD.size):
+            raise UserError(
+                f"to share work over {ranks} ranks, problem() of {self._name} needs a parameter "
+                "comm, to build its mesh on: UnitSquareMesh(cells, cells, comm=comm). Add it, or "
+                f"split the mesh over all ranks with --spatial-ranks {ranks}"
+            )
+
+    def observed(self) -> dict[str, Any]:
+        """Return the file's own observables."""
+        if not isinstance(own := self.observables or {}, dict):
+            raise UserError("`observables` must be a dictionary from names to functions of u")
+        return own
+
     def __call__(self, **arguments: Any) -> Any:
         """Return the problem. Arguments that are None keep the file's defaults."""
         given = {**self.settings, **{k: v for k, v in arguments.items() if v is not None}}
@@ -141,6 +162,8 @@ class ProblemFile:
             if given[name] is not self.settings[name]:
                 warnings.warn(f"--set {name} has no effect: the command gives {name}", stacklevel=1)
         signature = inspect.signature(self._make)
+        if not self.takes("comm") and given.pop("comm", None) is not None:
+            self._require_one_member(arguments["comm"])
         try:
             signature.bind(**given)
         except TypeError as error:

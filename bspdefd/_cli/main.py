@@ -7,27 +7,30 @@ import sys
 import time
 import warnings
 from importlib import import_module
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
-from bspdefd._cli.arguments import parse
+from bspdefd._cli.arguments import SOLVING, parse
 from bspdefd._cli.loading import UserError, explain
+from bspdefd._cli.wording import in_flags
 from bspdefd._errors import Interrupted, ProblemError, SchemeError, SolveError, StorageError
 from bspdefd._install.build import InstallError
 
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
 BAD_INPUT, FAILED = 2, 1
 _MODULES = {"list": "catalogue", "install-firedrake": "install"}
-_SOLVING = ("run", "converge")
 # Seconds that a rank which has failed waits to hear whether the others have too.
 _PATIENCE = 5
 
 
-def _world() -> Any:
+def _world() -> MPI.Comm | None:
     """Return the world communicator, if MPI is running with several ranks."""
     mpi = sys.modules.get("mpi4py.MPI")
     return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1 else None
 
 
-def _fail(message: str, code: int, everyone: Any) -> NoReturn:
+def _fail(message: str, code: int, everyone: MPI.Comm | None) -> NoReturn:
     """Say ``message`` once, and end every rank, even those that are waiting for this one."""
     if everyone is None:
         print(f"bspdefd: {message}", file=sys.stderr)
@@ -63,15 +66,16 @@ def main() -> NoReturn:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     everyone = None
 
-    def show_warning(message: Any, *_: Any) -> None:
+    def show_warning(message: Warning | str, *_: object) -> None:
         if everyone is None or everyone.rank == 0:
-            print(f"bspdefd: warning: {message}", file=sys.stderr, flush=True)
+            text = in_flags(str(message), arguments)
+            print(f"bspdefd: warning: {text}", file=sys.stderr, flush=True)
 
     warnings.showwarning = show_warning  # type: ignore[assignment]
     try:
-        if arguments.command in _SOLVING or getattr(arguments, "problem", None):
+        if arguments.command in SOLVING or getattr(arguments, "problem", None):
             _start_firedrake(arguments.petsc)
-            everyone = _world() and _world().Dup()
+            everyone = world.Dup() if (world := _world()) else None
         module = import_module(f"bspdefd._cli.{_MODULES.get(arguments.command, arguments.command)}")
         sys.exit(module.command(arguments))
     except Interrupted as stop:
@@ -79,9 +83,9 @@ def main() -> NoReturn:
     except KeyboardInterrupt:
         _fail("interrupted", 130, everyone)
     except (UserError, ProblemError, SchemeError, ModuleNotFoundError) as error:
-        _fail(explain(error), BAD_INPUT, everyone)
+        _fail(explain(error, in_flags(str(error), arguments)), BAD_INPUT, everyone)
     except (SolveError, StorageError, InstallError, OSError, MemoryError) as error:
-        _fail(explain(error), FAILED, everyone)
+        _fail(explain(error, in_flags(str(error), arguments)), FAILED, everyone)
     except Exception as error:
         if sys.flags.dev_mode:
             raise

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import sympy as sp
@@ -68,7 +68,7 @@ _TOKEN = re.compile(
 )
 
 
-def _applied(function: Any, *arguments: sp.Expr) -> sp.Expr:
+def _applied(function: Callable[..., sp.Expr], *arguments: sp.Expr) -> sp.Expr:
     """Return ``function(*arguments)``, which is measured before sympy works it out."""
     if function is sp.Rational:
         return arguments[0] / sp.Mul(*arguments[1:])

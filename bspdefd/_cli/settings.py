@@ -20,7 +20,7 @@ _TRUTHS = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTHS |= {"false": False, "no": False, "off": False, "0": False}
 _WORDS = {
     bool: "true or false",
-    int: "an integer",
+    int: "an integer, such as 100 or 1e4",
     float: "a number, such as 0.5, 1e-3 or 1/3",
     type(None): "None",
 }
@@ -46,14 +46,14 @@ def read_setting(function: Callable[..., Any], name: str, text: str) -> Any:
             kind = reals | kind
         if _is_real(default):
             if text.lstrip()[:1] in ("(", "["):
-                return _read(text, Sequence)
+                return read_as(text, Sequence)
             kind = numbers.Real if isinstance(default, numbers.Integral) else float
     elif default is None:
         kind = kind | None
-    return _read(text, kind)
+    return read_as(text, kind)
 
 
-def _is_real(value: Any) -> bool:
+def _is_real(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool | enum.Enum)
 
 
@@ -73,17 +73,21 @@ def _annotation(function: Any, parameter: inspect.Parameter) -> Any:
 def _untyped(text: str) -> Any:
     with suppress(*_UNREADABLE):
         return ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
+    with suppress(*_UNREADABLE):
+        if "/" in text:
+            return float(Fraction(text))
     return text
 
 
-def _read(text: str, kind: Any) -> Any:
+def read_as(text: str, kind: Any) -> Any:
+    """Return ``text`` as a value of the type ``kind``. A ValueError says what was expected."""
     try:
         return _as(text, kind)
     except _UNREADABLE:
         raise ValueError(_in_words(kind)) from None
 
 
-def _is_union(kind: Any) -> bool:
+def _is_union(kind: object) -> bool:
     return typing.get_origin(kind) in (typing.Union, types.UnionType)
 
 
@@ -94,6 +98,8 @@ def _in_words(kind: Any) -> str:
     if origin is typing.Literal:
         return f"one of {', '.join(map(str, parts))}"
     if origin in (tuple, list, Sequence):
+        if origin is list and parts in ((int,), (float,)):
+            return f"{'integers' if parts == (int,) else 'numbers'} with commas between"
         return f"values with commas between, for a {kind if parts else origin.__name__}"
     if isinstance(kind, enum.EnumMeta):
         return f"one of {', '.join(kind.__members__)}"
@@ -133,7 +139,7 @@ def _as(text: str, kind: Any) -> Any:
     return _untyped(text)
 
 
-def _number(word: str, kind: Any) -> float:
+def _number(word: str, kind: type) -> float:
     if kind is not float:
         with suppress(ValueError):
             return int(word)

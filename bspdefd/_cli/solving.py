@@ -16,14 +16,20 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+from mpi4py import MPI
+from ufl import Form
 
 import bspdefd as bs
-from bspdefd._cli.contents import RECORD, RECORD_FORMAT
+from bspdefd._cli.contents import CHECKPOINT, RECORD, RECORD_FORMAT
 from bspdefd._cli.folder import Folder
 from bspdefd._cli.formulas import load_scheme
 from bspdefd._cli.loading import ProblemFile, UserError, provenance
+from bspdefd._forms.statement import Problem, statement_of
 
 DEFAULT_SAMPLES = 100
+_PASSED_ON = ("samples", "seed", "stages", "times", "implicit_drift", "on_failure", "unsafe")
+_FORWARD = {*_PASSED_ON[:-1], "memory", "path"}
+_BACKWARD = {"xi_spacing", "xi_width", "xi_tolerance", "history", "at", "starts"}
 _PACKAGES = ("firedrake", "petsc4py", "mpi4py", "numpy", "scipy", "sympy", "python-flint")
 _NOT_SETTINGS = ("words", "command", "petsc")
 
@@ -31,6 +37,18 @@ _NOT_SETTINGS = ("words", "command", "petsc")
 def text_cell(name: str) -> str:
     """Return a user's name so that a spreadsheet shows it as text, not as a formula."""
     return f"'{name}" if name.lstrip()[:1] in ("=", "+", "-", "@") or name[:1] in "\t\r" else name
+
+
+def is_random(problem: Problem[Any]) -> bool:
+    """Return whether this is a forward problem whose samples differ."""
+    return isinstance(problem, bs.ForwardProblem) and (
+        problem.noise is not None or statement_of(problem).is_random
+    )
+
+
+def squared_norm(u: fd.Function) -> Form:
+    """Return the observable that every problem has."""
+    return fd.inner(u, u) * fd.dx
 
 
 class Session:
@@ -53,7 +71,7 @@ class Session:
         name = f"{Path(arguments.problem).stem}-{Path(arguments.scheme or 'scheme').stem}{suffix}"
         self._path = Path(arguments.output or Path("output", name)).expanduser()
 
-    def on(self, comm: Any, action: Callable[[], Any]) -> Any:
+    def on(self, comm: MPI.Comm, action: Callable[[], Any]) -> Any:
         """Return what ``action`` does on each rank of ``comm``; raise on all if it fails on any."""
         result, error = None, None
         try:
@@ -76,9 +94,11 @@ class Session:
             print(text, flush=True)
 
     @contextmanager
-    def claiming_folder(self, names: Collection[str], resume: bool = False) -> Iterator[Path]:
+    def claiming_folder(self, names: Collection[str]) -> Iterator[Path]:
         """Hold ``folder`` for writing ``names``, and yield the place for a checkpoint."""
-        self.folder = Folder(self._path, names, self.arguments.overwrite, resume)
+        given = self.arguments
+        names = [CHECKPOINT, *names]
+        self.folder = Folder(self._path, names, given.command, given.overwrite, given.resume)
         failure = None
         try:
             yield self.on_first_rank(self.folder.claim)
@@ -90,25 +110,49 @@ class Session:
             if self.world.rank == 0:
                 self.folder.close(failure)
 
-    def options(self, problem: Any) -> dict[str, Any]:
-        """Return the keywords for `compile` or `convergence` that the flags give."""
-        given = self.arguments
-        options = {"samples": given.samples, "seed": given.seed, "stages": given.stages}
-        if given.samples is None and getattr(problem, "noise", None) is not None:
-            options["samples"] = DEFAULT_SAMPLES
-        if given.memory is not None:
-            options["memory"] = 1e9 * given.memory
-        if (given.xi_spacing, given.xi_width) != (None, None):
-            options["xi"] = bs.XiGrid(given.xi_spacing, given.xi_width)
-        options = {name: value for name, value in options.items() if value is not None}
-        if parameters := _solver_parameters(given.petsc):
+    def checkpoint(self, state: Path) -> dict[str, Any]:
+        """Return the keywords that keep a checkpoint in the folder ``state``."""
+        # The folder has decided what may be replaced.
+        file = bs.Checkpoint(state / CHECKPOINT, self.arguments.checkpoint_interval, overwrite=True)
+        return {"checkpoint": file, "resume": self.arguments.resume}
+
+    def stays_as_it_is(self, samples: int | None) -> bool:
+        """Return whether a finished folder was resumed with no more ``samples``, and say so."""
+        if stays := self.on_first_rank(lambda: self.folder.is_complete(samples)):
+            self.say(
+                f"{self._path} is finished, and stays as it is. With --overwrite too, its results "
+                "are written again from its checkpoint"
+            )
+        return bool(stays)
+
+    def options(self, problem: Problem[Any]) -> dict[str, Any]:
+        """Return the keywords for `compile`, `convergence` or `estimate` that the flags give."""
+        given = {k: v for k, v in vars(self.arguments).items() if v is not None and v is not False}
+        is_forward = isinstance(problem, bs.ForwardProblem)
+        for name in sorted(given.keys() & (_BACKWARD if is_forward else _FORWARD)):
+            raise UserError(
+                f"--{name.replace('_', '-')} is for a {'back' if is_forward else 'for'}ward "
+                f"problem, which {self.arguments.problem} is not"
+            )
+        options = {name: given[name] for name in _PASSED_ON if name in given}
+        if "samples" in vars(self.arguments) and is_random(problem):
+            options.setdefault("samples", DEFAULT_SAMPLES)
+        if "memory" in given:
+            options["memory"] = 1e9 * given["memory"]
+        if xi := {name[3:]: value for name, value in given.items() if name.startswith("xi_")}:
+            options["xi"] = bs.XiGrid(**xi)
+        if parameters := _solver_parameters(given["petsc"]):
             options["solver_parameters"] = parameters
         return {
             **options,
             "ensemble": self.ensemble,
-            "unsafe": given.unsafe,
-            "progress": not given.quiet,
+            "guard": "no_guard" not in given,
+            "progress": "quiet" not in given,
         }
+
+    def on_first_member(self, action: Callable[[], object]) -> None:
+        """Run ``action`` there: every member has the fields, and their files would collide."""
+        self.on(self.world, action if self.ensemble.ensemble_rank == 0 else tuple)
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
@@ -117,7 +161,7 @@ class Session:
         yield
         self._timings[phase] = round(time.perf_counter() - started, 3)
 
-    def write_table(self, name: str, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
+    def write_table(self, name: str, header: list[str], rows: Iterable[Iterable[object]]) -> None:
         """Write a CSV file."""
 
         def write() -> None:
@@ -163,7 +207,7 @@ class Session:
         self.say(f"The results are in {self._path}")
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     """Return ``value`` with None for each NaN and infinity, which JSON cannot hold."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
@@ -172,7 +216,7 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _solver_parameters(words: list[str]) -> dict[str, Any]:
+def _solver_parameters(words: list[str]) -> dict[str, str | None]:
     """Return the PETSc options for linear solvers; ours have prefixes, and would miss them."""
     values = [
         None if word[:1] == "-" and word[1:2].isalpha() else word for word in [*words[1:], "-end"]

@@ -1,25 +1,22 @@
 """What the commands replace in a folder, and what they never do."""
 
 import errno
-import json
 import os
 import shutil
 import signal
 import subprocess
-from importlib import import_module
 from pathlib import Path
 
 import pytest
 import ranks
 from bspdefd.problems import sine_wave
 from bspdefd.schemes import euler
+from commands import bspdefd, files, record
 
 import bspdefd as bs
+from bspdefd._cli import backward
 from bspdefd._cli import folder as folders
-from bspdefd._cli import run
-from bspdefd._cli.arguments import parse
 from bspdefd._cli.loading import UserError
-from bspdefd._cli.solving import Session
 from bspdefd._job.job import Job
 
 FORWARD = "run stochastic_heat implicit_euler --cells 4 --steps 2 --samples 3 --seed 1"
@@ -27,40 +24,12 @@ BACKWARD = "run sine_wave euler --cells 2 --degree 1 --steps 2"
 STUDY = "converge sine_wave euler --cells 2 --degree 1 --steps 2,4"
 RUN_FILES = {"checkpoint.zip", "fields.png", "fields.pvd", "fields/fields_0.vtu"}
 RUN_FILES |= {"record.json", "statistics.csv", "step.py"}
-STUDY_FILES = {"errors.csv", "errors.png", "record.json"}
-ENSEMBLES = []
-
-
-def bspdefd(folder, *words):
-    arguments = parse([*" ".join(words).split(), "--quiet", "--output", str(folder)])
-    assert import_module(f"bspdefd._cli.{arguments.command}").command(arguments) == 0
-
-
-def files(folder):
-    found = (file for file in folder.rglob("*") if file.is_file())
-    return {file.relative_to(folder).as_posix(): file.read_bytes() for file in found}
-
-
-def record(folder):
-    return json.loads((folder / "record.json").read_text(), parse_constant=pytest.fail)
+FORWARD_FILES = {*RUN_FILES, "samples.csv", "observables.csv", "observables.png"}
+STUDY_FILES = {"checkpoint.zip", "errors.csv", "errors.png", "record.json"}
 
 
 def fill_disk(*_):
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-
-@pytest.fixture(scope="module", autouse=True)
-def keep_ensembles():
-    """As in a command's own process. Collecting one as garbage can deadlock Open MPI."""
-    start = Session.__init__
-
-    def keeping(session, *given):
-        start(session, *given)
-        ENSEMBLES.append(session.ensemble)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Session, "__init__", keeping)
-        yield
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +61,7 @@ def test_each_run_leaves_its_own_files_and_the_users(folder):
     for name, text in own.items():
         (folder / name).write_bytes(text)
     for words, names in [
-        (f"{FORWARD} --times 0.05", {*RUN_FILES, "samples.csv", "fields/fields_1.vtu"}),
+        (f"{FORWARD} --times 0.05", {*FORWARD_FILES, "fields/fields_1.vtu"}),
         (STUDY, STUDY_FILES),
         (BACKWARD, RUN_FILES),
     ]:
@@ -144,7 +113,7 @@ def test_a_failure_of_any_move_loses_nothing(folder, monkeypatch, failing):
     monkeypatch.setattr(
         folders, "_move", lambda *paths: (fill_disk if next(count) == failing else move)(*paths)
     )
-    monkeypatch.setattr(run, "draw_fields", lambda *given: given[-1].touch())
+    monkeypatch.setattr(backward, "draw_backward", lambda *given: given[-1].touch())
     with pytest.raises(bs.StorageError, match="No space"):
         bspdefd(folder, BACKWARD, "--history --overwrite --steps 3")
     assert files(folder) == before
@@ -154,7 +123,7 @@ def test_long_work_that_cannot_be_written_is_kept_with_the_earlier_results(folde
     before, words = files(folder), f"{BACKWARD} --history --steps 3"
     with monkeypatch.context() as patch, pytest.raises(bs.StorageError, match="No space"):
         patch.setattr(folders, "_WORTH_KEEPING", 0)
-        patch.setattr(run, "draw_fields", fill_disk)
+        patch.setattr(backward, "draw_backward", fill_disk)
         bspdefd(folder, words, "--overwrite")
     assert before.items() < files(folder).items()
     monkeypatch.setattr(Job, "after_step", lambda *_: pytest.fail("it started anew"))
@@ -175,14 +144,14 @@ def test_an_interrupted_overwrite_shows_no_earlier_file_and_resumes(folder, monk
         with pytest.raises(bs.StorageError, match="unfinished run"):
             bspdefd(folder, words)
     bspdefd(folder, FORWARD, "--resume")
-    assert set(files(folder)) == {*RUN_FILES, "samples.csv"}
+    assert set(files(folder)) == FORWARD_FILES
 
 
 @pytest.mark.parametrize(
     ("words", "names"),
     [
-        (f"{BACKWARD} --history --resume", {*RUN_FILES, "history.h5"}),
-        (f"{FORWARD} --overwrite", {*RUN_FILES, "samples.csv"}),
+        (f"{BACKWARD} --history --resume --overwrite", {*RUN_FILES, "history.h5"}),
+        (f"{FORWARD} --overwrite", FORWARD_FILES),
         (f"{STUDY} --overwrite", STUDY_FILES),
     ],
 )
@@ -218,4 +187,4 @@ def test_a_second_job_is_refused_until_the_first_is_killed(tmp_path):
         finally:
             job.kill()
     bspdefd(tmp_path, FORWARD, "--overwrite")
-    assert set(files(tmp_path)) == {*RUN_FILES, "samples.csv"}
+    assert set(files(tmp_path)) == FORWARD_FILES

@@ -1,0 +1,81 @@
+"""``bspdefd estimate``."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import bspdefd as bs
+from bspdefd._cli.loading import UserError
+from bspdefd._cli.solving import Session, squared_norm, text_cell
+
+_COARSEST = 4
+_FIGURES = ("value", "error", "bias", "standard_error", "tolerance")
+
+
+def command(arguments: argparse.Namespace) -> int:
+    """Estimate, and fill the folder. Return 1 if the tolerance was not reached."""
+    session = Session(arguments, "-estimate")
+    observables = _observables(session)
+    if len(arguments.tolerance) not in (1, len(observables)):
+        raise UserError(
+            f"--tolerance takes one number, or one for each of {', '.join(observables)}"
+        )
+    tolerance = dict(zip(observables, arguments.tolerance * len(observables), strict=False))
+    make = functools.cache(
+        lambda cells: session.file(cells=cells, degree=arguments.degree, comm=session.ensemble.comm)
+    )
+    levels: dict[str, Any] = {"steps": _COARSEST if arguments.steps is None else arguments.steps}
+    if refines := session.file.takes("cells") or arguments.cells is not None:
+        levels["cells"] = _COARSEST if arguments.cells is None else arguments.cells
+    coarsest = make(levels.get("cells"))
+    if not isinstance(coarsest, bs.ForwardProblem):
+        raise UserError(f"{arguments.problem} is a backward problem, which has no samples: use run")
+    options = session.options(coarsest)
+    with session.claiming_folder(["estimate.csv", "levels.csv", "levels.png"]):
+        options |= session.checkpoint(session.on_first_rank(session.folder.begin_aside))
+        with session.timing("solve"):
+            answer = bs.estimate(
+                (lambda cells, comm: make(cells)) if refines else coarsest,
+                session.scheme,
+                observables,
+                tolerance=tolerance,
+                budget=arguments.budget,
+                **levels,
+                **options,
+            )
+        session.say(answer.table())
+        if not session.stays_as_it_is(None):
+            _write(session, answer, list(observables))
+            session.write_record({**levels, "seed": answer.seed}, answer.as_dict())
+    return 0 if answer.reached else 1
+
+
+def _observables(session: Session) -> dict[str, Callable[..., object]]:
+    own = session.file.observed()
+    known = {"squared_L2_norm": squared_norm, **own}
+    names = session.arguments.observable or own or known
+    if unknown := [name for name in names if name not in known]:
+        raise UserError(
+            f"{session.arguments.problem} has no observable {unknown[0]}, only {', '.join(known)}"
+        )
+    return {name: known[name] for name in names}
+
+
+def _write(session: Session, answer: bs.Estimate, names: list[str]) -> None:
+    session.write_table(
+        "estimate.csv",
+        ["quantity", *_FIGURES],
+        ([text_cell(name), *(getattr(answer, key)[name] for key in _FIGURES)] for name in names),
+    )
+    rows = []
+    for k, level in enumerate(answer.levels):
+        for name in names:
+            error = (level.variance[name] / level.samples) ** 0.5
+            sizes = [k, level.cells, level.steps, level.samples, level.work]
+            rows.append([*sizes, text_cell(name), level.mean[name], error, level.variance[name]])
+    header = ["level", "cells", "steps", "samples", "work", "quantity", "mean", "standard_error"]
+    session.write_table("levels.csv", [*header, "variance"], rows)
+    session.on_first_rank(lambda: answer.plot(session.folder.new / "levels.png"))
