@@ -3,9 +3,9 @@
 The paper leaves the terminal value open. Here the fluid is at rest at T, but for the lid.
 """
 
-from typing import Any
-
 import firedrake as fd
+from mpi4py import MPI
+from ufl.classes import Expr
 
 import bspdefd as bs
 from bspdefd._job.mesh_size import require_buildable
@@ -14,7 +14,7 @@ from bspdefd._job.mesh_size import require_buildable
 def problem(
     cells: int = 56,
     degree: int = 2,
-    comm: Any = fd.COMM_WORLD,
+    comm: MPI.Comm = fd.COMM_WORLD,
     alpha: float = 0,
     beta: float = 1,
     viscosity: float = 0.1,
@@ -25,7 +25,7 @@ def problem(
     x, y = fd.SpatialCoordinate(mesh)
     on_lid = fd.And(y > 1 - 1e-10, abs(x - 0.5) < 0.5 - 1e-10)
 
-    def lid(t: Any, w: Any) -> Any:
+    def lid(t: Expr, w: Expr) -> Expr:
         return fd.as_vector([fd.Constant(alpha) + fd.Constant(beta) * fd.sin(w[0]), 0])
 
     return bs.BackwardStokesProblem(

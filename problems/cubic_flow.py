@@ -1,8 +1,8 @@
 """Example 6.2 of Sun, Zhao and Zhao (2025): a cubic flow whose amplitude is sin(w + π/4)."""
 
-from typing import Any
-
 import firedrake as fd
+from mpi4py import MPI
+from ufl.classes import Expr
 
 import bspdefd as bs
 from bspdefd._job.mesh_size import require_buildable
@@ -11,7 +11,7 @@ from bspdefd._job.mesh_size import require_buildable
 def problem(
     cells: int = 16,
     degree: int = 2,
-    comm: Any = fd.COMM_WORLD,
+    comm: MPI.Comm = fd.COMM_WORLD,
     T: float = 1,
     viscosity: float = 1,
     divergence_free_z: bool = True,
@@ -29,10 +29,10 @@ def problem(
     )
     pressure = 0.6 * (x**3 * y**2 + x * y + x + y - 4 / 3)
 
-    def amplitude(w: Any) -> Any:
+    def amplitude(w: Expr) -> Expr:
         return fd.sin(w[0] + fd.pi / 4)
 
-    def driver(t: Any, w: Any, u: Any, z: Any) -> Any:
+    def driver(t: Expr, w: Expr, u: Expr, z: Expr) -> Expr:
         coupling = z[:, 0] * amplitude(w) - u * fd.cos(w[0] + fd.pi / 4)
         source = (fd.grad(pressure) - nu * fd.div(fd.grad(flow))) * amplitude(w)
         return u / 2 + fd.as_vector([coupling[0], -coupling[1]]) + source

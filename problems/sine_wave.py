@@ -3,9 +3,9 @@
 On (0, 1), y = sin(t + w + x).
 """
 
-from typing import Any
-
 import firedrake as fd
+from mpi4py import MPI
+from ufl.classes import Expr
 
 import bspdefd as bs
 from bspdefd._job.mesh_size import require_buildable
@@ -14,7 +14,7 @@ from bspdefd._job.mesh_size import require_buildable
 def problem(
     cells: int = 160,
     degree: int = 2,
-    comm: Any = fd.COMM_WORLD,
+    comm: MPI.Comm = fd.COMM_WORLD,
     T: float = 1,
     printed: bool = False,
 ) -> bs.BackwardProblem:
@@ -23,10 +23,10 @@ def problem(
     mesh = fd.UnitIntervalMesh(cells, comm=comm)
     (x,) = fd.SpatialCoordinate(mesh)
 
-    def wave(t: Any, w: Any) -> Any:
+    def wave(t: Expr, w: Expr) -> Expr:
         return fd.sin(t + w[0] + x)
 
-    def driver(t: Any, w: Any, y: Any, z: Any) -> Any:
+    def driver(t: Expr, w: Expr, y: Expr, z: Expr) -> Expr:
         source = wave(t, w) * (2 + fd.cos(t + w[0] + x))
         return y * z[0] - (y.dx(0) if printed else z[0]) + 3.5 * y - source
 

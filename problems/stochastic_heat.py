@@ -1,8 +1,7 @@
 """Equations (47) and (48) of Abdulle, Bréhier and Vilmart: a heat equation with white noise."""
 
-from typing import Any
-
 import firedrake as fd
+from mpi4py import MPI
 
 import bspdefd as bs
 from bspdefd._job.mesh_size import require_buildable
@@ -11,7 +10,7 @@ from bspdefd._job.mesh_size import require_buildable
 def problem(
     cells: int = 100,
     degree: int = 1,
-    comm: Any = fd.COMM_WORLD,
+    comm: MPI.Comm = fd.COMM_WORLD,
     multiplicative: bool = False,
     lumped: bool = True,
     T: float = 0.1,

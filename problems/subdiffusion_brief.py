@@ -3,9 +3,8 @@
 The paper uses it for the rates in space.
 """
 
-from typing import Any
-
 import firedrake as fd
+from mpi4py import MPI
 
 import bspdefd as bs
 from bspdefd._job.mesh_size import require_buildable
@@ -14,7 +13,7 @@ from bspdefd._job.mesh_size import require_buildable
 def problem(
     cells: int = 64,
     degree: int = 1,
-    comm: Any = fd.COMM_WORLD,
+    comm: MPI.Comm = fd.COMM_WORLD,
     alpha: float = 0.7,
     space: float = 0.4,
     time: float = 0.4,

@@ -3,10 +3,10 @@
 The pressure term of the driver's second component is the corrected one.
 """
 
-from typing import Any
-
 import firedrake as fd
 from firedrake import cos, exp, pi, sin
+from mpi4py import MPI
+from ufl.classes import Expr
 
 import bspdefd as bs
 from bspdefd._job.mesh_size import require_buildable
@@ -15,7 +15,7 @@ from bspdefd._job.mesh_size import require_buildable
 def problem(
     cells: int = 16,
     degree: int = 2,
-    comm: Any = fd.COMM_WORLD,
+    comm: MPI.Comm = fd.COMM_WORLD,
     T: float = 1,
     viscosity: float = 1,
     divergence_free_z: bool = True,
@@ -26,14 +26,14 @@ def problem(
     x, y = fd.SpatialCoordinate(mesh)
     nu = fd.Constant(viscosity)
 
-    def velocity(t: Any, w: Any) -> Any:
+    def velocity(t: Expr, w: Expr) -> Expr:
         a, b = pi * x + w[0], pi * y + w[0]
         return exp(-2 * nu * t) * fd.as_vector([sin(a) * cos(b), -cos(a) * sin(b)])
 
-    def pressure(t: Any, w: Any) -> Any:
+    def pressure(t: Expr, w: Expr) -> Expr:
         return exp(-4 * nu * t) * (cos(2 * pi * x + w[0]) + sin(2 * pi * y + w[0])) / 4
 
-    def driver(t: Any, w: Any, u: Any, z: Any) -> Any:
+    def driver(t: Expr, w: Expr, u: Expr, z: Expr) -> Expr:
         phase = pi * (x + y) + 2 * w[0]
         source = exp(-2 * nu * t) * (sin(phase) - cos(phase)) * fd.as_vector([1, -1])
         return 2 * nu * (1 + pi**2) * u + z[:, 0] + fd.grad(pressure(t, w)) + source

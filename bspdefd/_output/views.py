@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
 from bspdefd._output.tiling import Array, Indices, Tiling
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The edges that a plane cuts, as triangles, by how many of a tetrahedron's corners are below it.
 _CUTS = {
@@ -63,7 +66,7 @@ class View:
         values = self._gathered(self._tiling.values(expression))
         return values.reshape(-1, *expression.ufl_shape)[self._order]
 
-    def colour(self, axes: Any, values: Array, title: str, top: float | None = None) -> None:
+    def colour(self, axes: Axes, values: Array, title: str, top: float | None = None) -> None:
         """Draw a scalar, or a vector's length with arrows; ``top`` is the largest size to show."""
         sizes = values if values.ndim == 1 else np.linalg.norm(values, axis=1)
         style = colour_scale(sizes, top)
@@ -84,7 +87,7 @@ class View:
         axes.set(xlabel="xyz"[self.axes[0]], ylabel="xyz"[self.axes[1]])
         axes.set_title(f"{title}\n{self.label}".strip(), fontsize="medium")
 
-    def _curved(self, axes: Any, values: Array, style: dict[str, Any]) -> Any:
+    def _curved(self, axes: Axes, values: Array, style: dict[str, Any]) -> Any:
         """Draw a curve, or a surface in space."""
         from matplotlib.collections import LineCollection
         from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
@@ -98,7 +101,7 @@ class View:
         axes.set_aspect("equal")
         return drawn
 
-    def _arrows(self, axes: Any, vectors: Array, longest: float, is_thin: bool) -> None:
+    def _arrows(self, axes: Axes, vectors: Array, longest: float, is_thin: bool) -> None:
         """Draw the arrows at the triangles that are nearest to the points of an even grid."""
         centres, vectors = self.corners.mean(axis=1), vectors.reshape(-1, 3, 2).mean(axis=1)
         low, extent = self.corners.min(axis=(0, 1)), np.ptp(self.corners, axis=(0, 1))
