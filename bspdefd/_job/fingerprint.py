@@ -28,11 +28,11 @@ def summary(rows: Rows, block: Block, where: Any = slice(None)) -> list[float]:
 def of_linear_part(linear: LinearPart, T: float) -> dict[str, list[float]]:
     """Return the fingerprints of the mesh and the operator."""
     rows = linear.rows
-    points, fields = rows.numbering.points, trial_fields(rows, 1)
-    weights = 2 + np.sin(np.arange(len(points)))
-    positions = np.stack([weights @ points, weights @ np.abs(points)], axis=-1).ravel().tolist()
+    points, fields = rows.numbering.own_points, trial_fields(rows, 1)
+    weights = 2 + np.sin(rows.numbering.nodes)
+    positions = rows.sum(np.stack([weights @ points, weights @ np.abs(points)], axis=-1))
     return {
-        "mesh or space": [*positions, *summary(rows, linear.mass @ fields)],
+        "mesh or space": [*positions.ravel().tolist(), *summary(rows, linear.mass @ fields)],
         "operator": [x for f in FRACTIONS for x in summary(rows, linear.stiffness(f * T) @ fields)],
     }
 

@@ -6,15 +6,19 @@ import hashlib
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.exchange import share
 from bspdefd._blocks.ranks.rows import Rows
+from bspdefd._blocks.ranks.slabs import in_turn
 from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError
 from bspdefd._forms.digest import Digester, digest_of, element_name, explicit, parts_with_values
@@ -38,36 +42,45 @@ Data = Mapping[str, Sequence[Any]]
 class Datum:
     """``structure`` digests the expressions, with positions in the lists in the place of values.
 
-    ``numbers`` increase. Each of the ``fields`` is one component, in the order of `Numbering`.
+    ``numbers`` increase. Each of the ``fields`` is one component, in the order of `Numbering`: this
+    rank's slab of it, if it is spread over ``comm``.
     """
 
     structure: str
     numbers: Block = field(default_factory=lambda: np.empty(0))
     fields: list[Block] = field(default_factory=list)
+    comm: MPI.Comm | None = None
 
     def agrees(self, other: Datum, tolerance: float) -> bool:
-        """Return whether the two differ by rounding alone."""
+        """Return whether the two differ by rounding alone. Only the other may be whole."""
         if (self.structure, len(self.fields)) != (other.structure, len(other.fields)):
             return False
-        pairs = zip(self.fields, other.fields, strict=True)
-        return _close(self.numbers, other.numbers, tolerance, each=True) and all(
-            _close(ours, theirs, tolerance) for ours, theirs in pairs
+        comm, theirs = self.comm or MPI.COMM_SELF, other.fields
+        if other.comm is None:
+            theirs = [whole[share(len(whole), comm.rank, comm.size)] for whole in theirs]
+        return (
+            self.numbers.shape == other.numbers.shape
+            and np.allclose(self.numbers, other.numbers, tolerance, 0, equal_nan=True)
+            and all(
+                _close(comm, *pair, tolerance) for pair in zip(self.fields, theirs, strict=True)
+            )
         )
 
 
 Identity = dict[str, Datum]
 
 
-def _close(ours: Block, theirs: Block, tolerance: float, each: bool = False) -> bool:
-    if ours.shape != theirs.shape:
-        return False
-    # Where a field keeps one sign its small values are no rounding errors, however large the rest.
-    signed = not each and ((ours > 0).all() or (ours < 0).all())
-    if signed and not np.allclose(ours, theirs, rtol=100 * tolerance, atol=0):
-        return False
+def _close(comm: MPI.Comm, ours: Block, theirs: Block, tolerance: float) -> bool:
     size = np.abs(ours[np.isfinite(ours)]).max(initial=0.0)
-    bounds = {"rtol": tolerance, "atol": 0} if each else {"rtol": 0, "atol": tolerance * size}
-    return bool(np.allclose(ours, theirs, equal_nan=True, **bounds))
+    own = size, ours.shape != theirs.shape, not (ours > 0).all(), not (ours < 0).all()
+    size, unlike, *changes_sign = np.max(comm.allgather(own), axis=0)
+    if unlike:
+        return False
+    close = np.allclose(ours, theirs, rtol=0, atol=tolerance * size, equal_nan=True)
+    # Where a field keeps one sign its small values are no rounding errors, however large the rest.
+    if not all(changes_sign):
+        close &= np.allclose(ours, theirs, rtol=100 * tolerance, atol=0)
+    return bool(comm.allreduce(close, op=MPI.LAND))
 
 
 def differing(ours: Identity, theirs: Identity, tolerance: float) -> list[str]:
@@ -83,7 +96,8 @@ def write_identity(archive: ArchiveWriter, identity: Identity) -> dict[str, Any]
     """Store the values of ``identity``, and return the rest of it, for the header."""
     header = {}
     for i, (name, datum) in enumerate(identity.items()):
-        parts = [datum.numbers, *datum.fields]
+        wholes = (np.concatenate([*in_turn(datum.comm or MPI.COMM_SELF, x)]) for x in datum.fields)
+        parts = [datum.numbers, *wholes]
         archive.array(f"identity/{i}", np.concatenate(parts))
         header[name] = {"structure": datum.structure, "lengths": list(map(len, parts))}
     return header
@@ -107,7 +121,7 @@ def identity_of(forms: SpatialForms, rows: Rows, data: Data, whole: bool = True)
         digests: list[Any] = tokens.digests
         if name == _DIRICHLET and whole:
             digests = _by_row(forms, fields, digests)
-        found[name] = Datum(digest_of(digests), tokens.numbers, tokens.fields)
+        found[name] = Datum(digest_of(digests), tokens.numbers, tokens.fields, rows.comm)
     return found
 
 
@@ -117,7 +131,13 @@ def require_same_data(team: Team, forms: SpatialForms, data: Data) -> None:
         return
     with team.together():
         ours = identity_of(forms, team.rows, data, whole=team.size > 1)
-    theirs = team.everyone.bcast(ours)
+    outline = {k: Datum(f"{x.structure} {len(x.fields)}", x.numbers) for k, x in ours.items()}
+    _require_agreement(team, outline, team.everyone.bcast(outline))
+    slabs = pkl5.Intracomm(team.members).bcast({name: x.fields for name, x in ours.items()})
+    _require_agreement(team, ours, {k: replace(x, fields=slabs[k]) for k, x in ours.items()})
+
+
+def _require_agreement(team: Team, ours: Identity, theirs: Identity) -> None:
     with team.together():
         if names := differing(ours, theirs, OTHER_PARTITION):
             raise ProblemError(
@@ -135,14 +155,10 @@ def _by_row(forms: SpatialForms, fields: _Fields, digests: list[str]) -> list[st
     labels = np.zeros(rows.size)
     for (where, _), digest in zip(forms.dirichlet, digests, strict=True):
         labels[rows.on(where)] = 1 + distinct.index(digest)
-    return [*distinct, hashlib.sha256(_in_order(rows, labels).astype("<i4").tobytes()).hexdigest()]
-
-
-def _in_order(rows: Rows, values: Block) -> Block:
-    """Return the values of all spatial ranks' rows, in the order of `Numbering`."""
-    ordered = np.zeros(rows.total)
-    ordered[rows.numbering.rows] = values.ravel()
-    return rows.sum(ordered)
+    summary = hashlib.sha256()
+    for slab in in_turn(rows.comm, rows.numbering.of_rows.put(labels)):
+        summary.update(slab.astype("<i4").tobytes())
+    return [*distinct, rows.comm.bcast(summary.hexdigest())]
 
 
 class _Fields:
@@ -156,12 +172,12 @@ class _Fields:
     def mesh(self) -> Datum:
         """Return the datum of the mesh and the space."""
         parts, coordinates = self.rows.space.subspaces, self._mesh.coordinates
-        fields = list(self.rows.numbering.points.T) if self._whole else []
+        fields = list(self.rows.numbering.slab_of_points.T) if self._whole else []
         # Only otherwise do the nodes fix the cells.
         if degree_of(coordinates.function_space()) > 1 or not degree_of(self.rows.space):
             fields += [values for _, values in self.of(coordinates)]
         kinds = [(element_name(x.ufl_element()), list(map(int, x.value_shape))) for x in parts]
-        return Datum(digest_of(*itertools.chain(*kinds)), fields=fields)
+        return Datum(digest_of(*itertools.chain(*kinds)), fields=fields, comm=self.rows.comm)
 
     def of(self, part: Any) -> list[tuple[str, Block]]:
         """Return a name of the kind, and the values, of each component of a Function or region."""
@@ -173,7 +189,8 @@ class _Fields:
         if not self._whole:
             return [(name, np.empty(0))] * math.prod(part.ufl_shape)
         if part.ufl_element().family() == "Real":
-            return [(name, np.array([value])) for value in part.dat.data_ro.ravel()]
+            first = self.rows.comm.rank == 0
+            return [(name, np.array([value] * first)) for value in part.dat.data_ro.ravel()]
         if not self._has_points(space):
             degree = int(np.max(space.ufl_element().embedded_superdegree))
             space = space_of(self._mesh, part.ufl_shape, "DG", degree)
@@ -183,9 +200,8 @@ class _Fields:
                 fd.FunctionSpace(self._mesh, space.ufl_element())
             )
         rows = self._rows[space.ufl_element()]
-        return [
-            (name, each) for each in _in_order(rows, part.dat.data_ro).reshape(-1, rows.width).T
-        ]
+        values = part.dat.data_ro.reshape(-1, rows.width)
+        return [(name, each) for each in rows.numbering.of_nodes.put(values).T]
 
     def _has_points(self, space: Any) -> bool:
         if not is_lagrange(space):
@@ -219,7 +235,7 @@ class _Tokens:
                 elif _key(part) not in self._fields:
                     self._fields[_key(part)] = fields.of(part)
         self._list_numbers(numbers)
-        self._list_fields()
+        self._list_fields(fields.rows.comm)
         digester = Digester(self._tokens)
         self.digests = [
             x if isinstance(x, str) else digester(ufl.as_ufl(x) if isinstance(x, float) else x)
@@ -235,16 +251,17 @@ class _Tokens:
             self._places[number] = len(distinct)
         self.numbers = np.array(distinct, dtype=float)
 
-    def _list_fields(self) -> None:
+    def _list_fields(self, comm: MPI.Comm) -> None:
         def order(component: tuple[str, Block]) -> tuple[str, float]:
             name, values = component
-            return name, float(np.nan_to_num(values) @ (2 + np.sin(np.arange(len(values)))))
+            numbers = comm.scan(len(values)) - len(values) + np.arange(len(values))
+            return name, sum(comm.allgather(float(np.nan_to_num(values) @ (2 + np.sin(numbers)))))
 
         self.fields: list[Block] = []
         self._names: dict[int, str] = {}
         last = ""
         for name, values in sorted((x for xs in self._fields.values() for x in xs), key=order):
-            if name != last or not _close(values, self.fields[-1], ROUNDING):
+            if name != last or not _close(comm, values, self.fields[-1], ROUNDING):
                 self.fields.append(values)
             last, self._names[id(values)] = name, f"field {len(self.fields)} in {name}"
 

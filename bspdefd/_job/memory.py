@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import os
-from pathlib import Path
-
 from mpi4py import MPI
 
+from bspdefd._blocks.ranks.capacity import factor_fits, installed, whole_factor_bytes
 from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def size(count: float) -> str:
@@ -20,19 +16,8 @@ def size(count: float) -> str:
 
 
 def factor_bytes(rows: Rows) -> float:
-    """Return about what a rank holds of one sparse factor, from the fill of nested dissection."""
-    n, dimension = rows.total, rows.space.mesh().topological_dimension
-    entries = {1: 8 * n, 2: 12 * n * max(n, 2).bit_length(), 3: 40 * n ** (4 / 3)}[dimension]
-    return 12 * entries / rows.comm.size
-
-
-def installed() -> int:
-    """Return the bytes of memory of this machine, or of this container."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for file in map(Path, _CONTAINER_LIMITS):
-        if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    """Return about what a rank holds of one sparse factor. All spatial ranks must ask."""
+    return whole_factor_bytes(rows) / (1 if factor_fits(rows) else rows.comm.size)
 
 
 def require_fits(team: Team, per_rank: float, advice: str) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from mpi4py.util import pkl5
 from numpy.typing import NDArray
 
 from bspdefd._blocks.kernels.native import Block
@@ -51,7 +52,8 @@ class Writer:
 
         The pieces have all rows of ``team``, in the order of their `Numbering`.
         """
-        rows, comm = team.rows, team.rows.comm
+        # These communicators send objects of any size.
+        rows, comm, members = team.rows, *map(pkl5.Intracomm, (team.rows.comm, team.members))
         numbers = comm.gather(rows.numbering.rows)
         size = max(1, _CHUNK // (rows.total * int(np.prod(block.shape[1:-1]))))
         for first in range(0, len(block), size):
@@ -68,10 +70,10 @@ class Writer:
                 if team.rank == 0:
                     self.do(write, *piece)
                 else:
-                    team.members.send(piece, 0, _TAG)
+                    members.send(piece, 0, _TAG)
         if comm.rank == 0 and team.rank > 0:
-            team.members.send(None, 0, _TAG)
+            members.send(None, 0, _TAG)
         elif comm.rank == 0:
             for member in range(1, team.size):
-                while (piece := team.members.recv(source=member, tag=_TAG)) is not None:
+                while (piece := members.recv(source=member, tag=_TAG)) is not None:
                     self.do(write, *piece)

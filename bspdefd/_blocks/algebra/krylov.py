@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.algebra.probes import Singular, is_symmetric
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.messages import require_32_bit
 from bspdefd._errors import SolveError
 
 _DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -26,6 +28,8 @@ _FOR_SYMMETRIC = {
     *("cr", "pipecr", "minres", "symmlq"),
 }
 _FOR_UNSYMMETRIC = {"cholesky": "lu", "icc": "ilu"}
+# MUMPS gathers a block of right-hand sides on one rank, and counts it in 32 bits.
+_LARGEST_BLOCK = 2**27
 _REFINEMENTS = 4
 _ADVICE = (
     "Leave out solver_parameters to solve directly, or choose a stronger preconditioner. If that "
@@ -65,9 +69,12 @@ def _suited(given: dict[str, Any], matrix: Matrix, fixed: NDArray[np.intp]) -> d
 
 def _eliminated(matrix: Matrix, fixed: NDArray[np.intp]) -> Any:
     rows, csr = matrix.rows, matrix.csr.sorted_indices()
+    require_32_bit(
+        rows.comm.allreduce(csr.nnz + rows.size, op=MPI.MAX), "a rank's part of a matrix"
+    )
     system = PETSc.Mat().createAIJ(
         ((rows.size, rows.total),) * 2,
-        bsize=rows.width,
+        bsize=rows.block,
         csr=(csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data),
         comm=rows.comm,
     )
@@ -163,10 +170,10 @@ class PetscSolver:
     def _solve_live(self, rhs: Block) -> Block:
         ksp, rows, out = self._ksp, self._matrix.rows, np.zeros(rhs.shape)
         # PETSc reports only on the last column of a block, so iterations go one by one.
-        width = len(rhs) if ksp.getType() == "preonly" else 1
-        sizes = ((rows.size, rows.total), (PETSc.DECIDE, width))
+        width = max(1, _LARGEST_BLOCK // rows.total) if ksp.getType() == "preonly" else 1
         with self._options.inserted_options():
             for first in range(0, len(rhs), width):
+                sizes = ((rows.size, rows.total), (PETSc.DECIDE, min(width, len(rhs) - first)))
                 b, x = (
                     PETSc.Mat().createDense(sizes, array=a[first : first + width].T, comm=ksp.comm)
                     for a in (rhs, out)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,9 @@ import firedrake as fd
 import numpy as np
 
 from bspdefd._blocks.algebra.matrix import LiveMatrix, Matrix
+from bspdefd._blocks.algebra.member_form import Placeholders
+from bspdefd._blocks.algebra.member_matrix import MemberMatrix, Selection, sum_of
+from bspdefd._blocks.algebra.member_operator import MemberError, MemberOperator
 from bspdefd._blocks.algebra.probes import (
     WORST_CONDITION,
     Singular,
@@ -29,10 +33,20 @@ _LOST_ADVICE = "Use a shorter T, larger cells, or less contrast in the coefficie
 
 
 class LinearPart:
-    """M, K(t) and the solvers for M + c K(t), each made again only when it changes."""
+    """M, K(t) and the solvers for M + c K(t), each made again only when it changes.
+
+    K goes ``by_member`` if it has one of the ``placeholders``. It is then known only to the part
+    `of` a block's members, and its spectrum only to that of one `member`.
+    """
 
     def __init__(
-        self, forms: SpatialForms, time: Any, rows: Rows, parameters: Mapping[str, Any] | None
+        self,
+        forms: SpatialForms,
+        time: Any,
+        rows: Rows,
+        parameters: Mapping[str, Any] | None,
+        placeholders: Placeholders = (),
+        fast: bool = True,
     ) -> None:
         self.rows, self._forms, self._time = rows, forms, time
         self._pieces = [rows.on(where) for where, _ in forms.dirichlet]
@@ -41,20 +55,64 @@ class LinearPart:
         if forms.lumped:
             self.mass = _lumped(self.mass)
         self.mass_solver = Solver(self.mass, self.fixed, parameters)
-        self._make_solver: Callable[[Matrix], Any] = self.mass_solver.for_matrix
+        self._make_solver: Callable[[Any], Any] = self.mass_solver.for_matrix
         self._at_rest: Any = self.mass_solver
-        self._stiffness = LiveMatrix(forms.operator, rows)
+        self.by_member, self._strict = not terminals(forms.operator).isdisjoint(placeholders), True
+        self._stiffness: LiveMatrix | MemberOperator = (
+            MemberOperator(forms.operator, rows, placeholders, fast)
+            if self.by_member
+            else LiveMatrix(forms.operator, rows)
+        )
         self._solvers: dict[Any, Solver | ComplexSolver] = {}
         self.solvers_kept = 1
         self.varies_in_time = time in terminals(forms.operator)
 
-    def stiffness(self, t: float) -> Matrix:
-        """Return K(t)."""
+    def _with(self, operator: MemberOperator, by_member: bool = True) -> LinearPart:
+        part = copy.copy(self)
+        part._stiffness, part._solvers, part.by_member = operator, {}, by_member
+        return part
+
+    def of(self, *blocks: Block, strict: bool = True) -> LinearPart:
+        """Return the part for the members that have these values of the placeholders.
+
+        One whose matrix is singular or not finite raises `MemberError` if ``strict``, or is NaN.
+        """
+        if not isinstance(self._stiffness, MemberOperator):
+            return self
+        part = self._with(self._stiffness.of(blocks))
+        part._strict = strict
+        return part
+
+    def select(self, members: Selection) -> LinearPart:
+        """Return the part for some of its members, which shares the factors."""
+        if not (self.by_member and isinstance(self._stiffness, MemberOperator)):
+            return self
+        part = self._with(some := self._stiffness.select(members))
+        theirs = dict(zip(self._stiffness.recent.values(), some.recent.values(), strict=True))
+        for (weight, stiffness, plus), solver in self._solvers.items():
+            if stiffness in theirs:
+                part._solvers[weight, theirs[stiffness], plus] = solver.select(members)
+        return part
+
+    def member(self, index: int) -> LinearPart:
+        """Return the part of one member, whose matrices serve any block."""
+        if not (self.by_member and isinstance(self._stiffness, MemberOperator)):
+            return self
+        return self._with(self._stiffness.one(index), by_member=False)
+
+    def stiffness(self, t: float) -> Any:
+        """Return K(t): a `Matrix`, or a `MemberMatrix` if it goes by member."""
         self._time.assign(t)
-        matrix = self._stiffness.current()
-        if not matrix.finite:
-            raise SolveError(f"the operator is NaN or infinite at t = {t:g}")
+        matrix, message = self._stiffness.current(), "the operator is NaN or infinite at t = {:g}"
+        if isinstance(matrix, MemberMatrix):
+            self._require_none(~matrix.finite_members, message.format(t))
+        elif not matrix.finite:
+            raise SolveError(message.format(t))
         return matrix
+
+    def _require_none(self, faulty: np.ndarray, message: str) -> None:
+        if self._strict and faulty.any():
+            raise MemberError(int(faulty.argmax()), message)
 
     @cached_property
     def masses(self) -> Block:
@@ -94,16 +152,15 @@ class LinearPart:
             try:
                 self._solvers[key] = self._new_solver(weight, stiffness, plus, t)
             except Singular:
-                terms = "operator" if plus is None else "operator or the driver"
-                raise SolveError(
-                    f"the matrix of the step at t = {t:g} is singular to rounding. If the {terms} "
-                    "makes the solution grow, the step has hit its rate of growth: take many more "
-                    f"steps. If not, the mass matrix is lost beside the operator. {_LOST_ADVICE}"
-                ) from None
+                raise SolveError(_singular(t, plus is not None)) from None
         return self._solvers[key]
 
     def _new_solver(
-        self, weight: complex, stiffness: Matrix, plus: tuple[float, Matrix] | None, t: float
+        self,
+        weight: complex,
+        stiffness: Matrix | MemberMatrix,
+        plus: tuple[float, Matrix] | None,
+        t: float,
     ) -> Any:
         base = self.mass if plus is None else self.mass.plus(*plus)
         if not base.finite:
@@ -111,8 +168,10 @@ class LinearPart:
         if weight.imag:
             solver = ComplexSolver(self.mass_solver, base, weight, stiffness)
         else:
-            real = self.mass.plus(weight.real, stiffness)
-            solver = self._make_solver(real if plus is None else real.plus(*plus))
+            solver = self._make_solver(sum_of(base, weight.real, stiffness))
+        if isinstance(stiffness, MemberMatrix):
+            self._require_none(solver.singular, _singular(t, plus is not None))
+            return solver
         terms = [(1.0, self.mass), (weight, stiffness), *([plus] if plus else [])]
         require_regular(solver.roughly, self.rows, diagonal_sizes(*terms))
         return solver
@@ -125,6 +184,11 @@ class LinearPart:
         """
         self._time.assign(t)
         stiffness = self._stiffness.current()
+        if isinstance(stiffness, MemberMatrix):
+            ratios = self.rows.largest(stiffness.diagonal_values / diagonal_sizes((1.0, self.mass)))
+            if len(ratios):
+                self.member(int(np.nan_to_num(ratios, posinf=0).argmax())).require_resolved(span, t)
+            return
         if not stiffness.finite:
             return  # the first step that meets it says so
         sizes = diagonal_sizes((1.0, self.mass), (span, stiffness))
@@ -152,6 +216,8 @@ class LinearPart:
         if self.is_symmetric(t):
             return matrix, None
         form = self._forms.operator
+        if isinstance(self._stiffness, MemberOperator):
+            self._stiffness.assign()
         symmetric = Matrix.assemble(0.5 * (form + fd.adjoint(form)), self.rows)
         return symmetric, matrix.plus(-1.0, symmetric)
 
@@ -171,6 +237,15 @@ class LinearPart:
             for rows, g in zip(self._pieces, values, strict=True)
         ]
         return BoundaryValues(len(self.fixed), pieces)
+
+
+def _singular(t: float, with_driver: bool) -> str:
+    terms = "operator or the driver" if with_driver else "operator"
+    return (
+        f"the matrix of the step at t = {t:g} is singular to rounding. If the {terms} makes the "
+        "solution grow, the step has hit its rate of growth: take many more steps. If not, the "
+        f"mass matrix is lost beside the operator. {_LOST_ADVICE}"
+    )
 
 
 def _lumped(mass: Matrix) -> Matrix:

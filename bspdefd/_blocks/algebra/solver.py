@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import cmath
-from collections.abc import Mapping
-from typing import Any
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, overload
 
 import numpy as np
 import scipy.sparse
@@ -12,20 +14,21 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from bspdefd._blocks.algebra.factor import LaneFactor
+from bspdefd._blocks.algebra.gathered import GatheredFactor
 from bspdefd._blocks.algebra.krylov import PetscSolver, is_direct
 from bspdefd._blocks.algebra.matrix import Matrix
-from bspdefd._blocks.algebra.probes import component_units
+from bspdefd._blocks.algebra.member_matrix import MemberMatrix, Selection
+from bspdefd._blocks.algebra.member_solver import MemberSolver, pins_of
+from bspdefd._blocks.algebra.probes import component_units, in_units
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.capacity import factor_fits
 from bspdefd._blocks.ranks.rows import as_members
-
-# Past these sizes, by dimension, MUMPS factorises so much faster than SuperLU that it wins.
-_LARGEST_FOR_SUPERLU = {1: 10**7, 2: 300_000, 3: 20_000}
 
 
 class Solver:
     """Solves ``matrix x = rhs`` in the free rows, with x given in the ``fixed`` rows.
 
-    On one spatial rank the factor is applied to many members at once. On more, or with
+    A factor that fits on one rank is applied to many members at once. Otherwise, or with
     ``parameters``, PETSc solves; it builds its preconditioner from ``nearby`` if that is given.
     """
 
@@ -38,22 +41,49 @@ class Solver:
     ) -> None:
         self.matrix, self.fixed, self.parameters = matrix, fixed, parameters
         rows = matrix.rows
-        small = rows.total <= _LARGEST_FOR_SUPERLU[rows.space.mesh().topological_dimension]
         self._units = None
         if (units := component_units(matrix)) is not None:
             self._units = rows.in_each_row(units)
-            matrix, nearby = _in_units(matrix, units), nearby and _in_units(nearby, units)
-        self._backend: _Division | LaneFactor | PetscSolver
+            matrix, nearby = in_units(matrix, units), nearby and in_units(nearby, units)
+        self._backend: _Division | LaneFactor | GatheredFactor | PetscSolver
         if matrix.diagonal is not None:
             self._backend = _Division(matrix.diagonal, fixed)
-        elif rows.comm.size == 1 and small and not parameters:
-            self._backend = LaneFactor(matrix.csr, fixed, rows.width)
-        else:
+        elif parameters or not factor_fits(rows, matrix.csr.nnz):
             self._backend = PetscSolver(matrix, fixed, parameters, nearby)
+        elif rows.comm.size > 1:
+            self._backend = GatheredFactor(matrix, fixed)
+        else:
+            self._backend = LaneFactor(matrix.csr, fixed, rows.block)
 
-    def for_matrix(self, matrix: Matrix, fixed: NDArray[np.intp] | None = None) -> Solver:
-        """Return a solver like this one for another matrix."""
-        return Solver(matrix, self.fixed if fixed is None else fixed, self.parameters)
+    @overload
+    def for_matrix(self, matrix: Matrix, fixed: NDArray[np.intp] | None = None) -> Solver: ...
+
+    @overload
+    def for_matrix(
+        self, matrix: MemberMatrix, fixed: NDArray[np.intp] | None = None
+    ) -> MemberSolver: ...
+
+    def for_matrix(
+        self, matrix: Matrix | MemberMatrix, fixed: NDArray[np.intp] | None = None
+    ) -> Solver | MemberSolver:
+        """Return a solver like this one for another matrix, or for one of each member."""
+        fixed, like = self.fixed if fixed is None else fixed, self._maker()
+        if isinstance(matrix, MemberMatrix):
+            return MemberSolver(matrix, fixed, self.parameters, like)
+        return like(matrix, fixed)
+
+    def pinning(self, mask: NDArray[np.bool_], values: Block) -> MemberSolver:
+        """Return the solver whose x also has, for each member, ``values`` where ``mask`` holds."""
+        matrix = MemberMatrix.shared(self.matrix, len(mask))
+        pins = pins_of(mask, values)
+        return MemberSolver(matrix, self.fixed, self.parameters, self._maker(), pins)
+
+    def _maker(self) -> Callable[[Matrix, NDArray[np.intp]], Solver]:
+        return partial(Solver, parameters=self.parameters)
+
+    def select(self, members: Selection) -> Solver:
+        """Return the solver for some of the members, which is this one."""
+        return self
 
     @PETSc.Log.EventDecorator("bspdefd.solve")
     def solve(self, rhs: Block, boundary: Block | None = None) -> Block:
@@ -72,13 +102,6 @@ class Solver:
             return self.solve(rhs)
 
 
-def _in_units(matrix: Matrix, units: Block) -> Matrix:
-    csr = matrix.csr.copy()
-    csr.data *= units[csr.indices % len(units)]
-    csr.data /= np.repeat(matrix.rows.in_each_row(units), np.diff(csr.indptr))
-    return Matrix(csr, matrix.rows)
-
-
 class ComplexSolver:
     """Solves with ``mass + weight stiffness``, as the real system of twice the size.
 
@@ -87,7 +110,17 @@ class ComplexSolver:
     For symmetric K >= 0 that leaves the eigenvalues between exp(-iφ/2) and exp(iφ/2), on any mesh.
     """
 
-    def __init__(self, like: Solver, mass: Matrix, weight: complex, stiffness: Matrix) -> None:
+    def __init__(
+        self, like: Solver, mass: Matrix, weight: complex, stiffness: Matrix | MemberMatrix
+    ) -> None:
+        fixed = (2 * like.fixed[:, None] + np.arange(2)).ravel()
+        self._turn = turn = cmath.exp(-0.5j * cmath.phase(weight))
+        self._solver: Solver | MemberSolver
+        if isinstance(stiffness, MemberMatrix):
+            # The turn also spares a factor the need to pivot.
+            members = MemberMatrix.shared(mass, len(stiffness))
+            self._solver = like.for_matrix(members.doubled(turn, stiffness, turn * weight), fixed)
+            return
         # Real and imaginary parts alternate, as they do in a complex array.
         pairs = mass.rows.resized(2 * mass.rows.size, 2 * mass.rows.width)
 
@@ -98,12 +131,24 @@ class ComplexSolver:
             rotation = np.array([[0.0, -1.0], [1.0, 0.0]])
             return Matrix(csr + scipy.sparse.kron(imaginary, rotation, format="csr"), pairs)
 
-        self._turn, nearby = complex(1), None
-        if not is_direct(like.parameters):
-            self._turn, nearby = cmath.exp(-0.5j * cmath.phase(weight)), doubled(1, abs(weight))
-        fixed = (2 * like.fixed[:, None] + np.arange(2)).ravel()
+        if is_direct(like.parameters):
+            self._turn, nearby = complex(1), None
+        else:
+            nearby = doubled(1, abs(weight))
         matrix = doubled(self._turn, self._turn * weight)
         self._solver = Solver(matrix, fixed, like.parameters, nearby)
+
+    @property
+    def singular(self) -> NDArray[np.bool_]:
+        """Which members' matrices are singular, if each has its own."""
+        assert isinstance(self._solver, MemberSolver)
+        return self._solver.singular
+
+    def select(self, members: Selection) -> ComplexSolver:
+        """Return the solver for some of the members."""
+        some = copy.copy(self)
+        some._solver = self._solver.select(members)
+        return some
 
     def _pairs(self, rhs: NDArray[np.complex128]) -> Block:
         turned = rhs if self._turn == 1 else self._turn * rhs

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from bspdefd._blocks.kernels.native import LANES, Block, address, routine
+from bspdefd._blocks.ranks.messages import Post, add_up, require_32_bit
 from bspdefd._blocks.ranks.numbering import Numbering
 from bspdefd._forms.boundary import Subdomain
 from bspdefd._forms.spaces import Space, mesh_of, parts_of
@@ -48,29 +49,12 @@ class RowExchange:
     def __init__(self, comm: MPI.Comm, owned: int, wanted: NDArray[np.integer]) -> None:
         self._comm, self._owned = comm, owned
         starts = np.cumsum([0, *comm.allgather(owned)])
-        owners = np.searchsorted(starts, wanted, side="right") - 1
-        self._order = np.argsort(owners, kind="stable")
-        requests = [wanted[owners == rank] - starts[rank] for rank in range(comm.size)]
-        asked = comm.alltoall(requests)
-        self._sent = np.concatenate(asked)
-        self._sent_counts = np.array([len(rows) for rows in asked])
-        self._wanted_counts = np.array([len(rows) for rows in requests])
-
-    def _swap(self, values: Block, sent: np.ndarray, received: np.ndarray) -> Block:
-        members = len(values)
-        out = np.empty((received.sum(), members))
-        self._comm.Alltoallv(
-            [np.ascontiguousarray(values.T), sent * members], [out, received * members]
-        )
-        return out.T
+        self._post = Post(comm, np.searchsorted(starts, wanted, side="right") - 1)
+        self._sent = self._post.send(wanted.astype(np.int64)) - starts[comm.rank]
 
     def fetch(self, block: Block) -> Block:
         """Return the wanted rows of each member."""
-        out = np.empty((len(block), len(self._order)))
-        out[:, self._order] = self._swap(
-            block[:, self._sent], self._sent_counts, self._wanted_counts
-        )
-        return out
+        return np.ascontiguousarray(self._post.reply(block[:, self._sent].T).T)
 
     def extend(self, block: Block) -> Block:
         """Return the owned rows followed by the wanted ones."""
@@ -81,9 +65,7 @@ class RowExchange:
         if self._comm.size == 1:
             return extended
         block = extended[:, : self._owned].copy()
-        ghosts = extended[:, self._owned + self._order]
-        received = self._swap(ghosts, self._wanted_counts, self._sent_counts)
-        np.add.at(block.T, self._sent, received.T)
+        np.add.at(block.T, self._sent, self._post.send(extended[:, self._owned :].T))
         return block
 
 
@@ -118,6 +100,7 @@ class Rows:
         self._sizes = np.array(self.comm.allgather(sizes))
         self.start = int(self._sizes[: self.comm.rank].sum())
         self.total = int(self._sizes.sum())
+        require_32_bit(self.total, "a field", "Use a coarser mesh.")
         self.component = self.components_of(self.start + np.arange(self.size))
 
     def components_of(self, numbers: NDArray[np.integer]) -> NDArray[np.intp]:
@@ -188,7 +171,7 @@ class Rows:
         """Return ``values`` summed over the spatial ranks."""
         if self.comm.size > 1:
             values = np.array(values, order="C")
-            self.comm.Allreduce(MPI.IN_PLACE, values)
+            add_up(self.comm, values)
         return values
 
     def dot(self, left: Block, right: Block) -> Block:

@@ -8,15 +8,18 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.messages import add_up
 from bspdefd._blocks.ranks.rows import RowExchange, Rows, as_members
+from bspdefd._blocks.ranks.slabs import Slabs
 from bspdefd._errors import ProblemError, SchemeError, SolveError, StorageError
+from bspdefd._forms.spaces import Space, mesh_of
 
 _OWN_ERRORS = {
     error.__name__: error for error in (ProblemError, SchemeError, SolveError, StorageError)
@@ -28,14 +31,14 @@ _DUPLICATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: dupli
 _PATIENCE = 20
 
 
-def _private(comm: Any) -> Any:
+def _private(comm: MPI.Comm) -> MPI.Comm:
     """Return our own duplicate of ``comm``, on which no other message can be mistaken for ours."""
     if comm.size > 1 and comm.Get_attr(_DUPLICATE) is None:
         comm.Set_attr(_DUPLICATE, comm.Dup())
     return comm.Get_attr(_DUPLICATE) if comm.size > 1 else comm
 
 
-def _meet(spatial: Any, error: Exception | None) -> None:
+def _meet(spatial: MPI.Comm, error: Exception | None) -> None:
     """Wait for the spatial ranks. If they are stuck waiting for one that failed, end the job."""
     request = spatial.Ibarrier()
     if error is None:
@@ -60,8 +63,8 @@ class Team:
     the rows of member 0: see `to_shared`.
     """
 
-    def __init__(self, space: Any, ensemble: Any) -> None:
-        mesh_comm = space.mesh().comm
+    def __init__(self, space: Space, ensemble: fd.Ensemble | None) -> None:
+        mesh_comm = mesh_of(space).comm
         if ensemble is not None and not isinstance(ensemble, fd.Ensemble):
             raise ProblemError(f"ensemble must be a firedrake.Ensemble, not {ensemble!r}")
         self._ensemble = ensemble  # its communicators are freed with it
@@ -101,7 +104,8 @@ class Team:
             first = self.everyone.allreduce(first, op=MPI.MIN)
         if first == self.everyone.size:
             return
-        kind, message = self.everyone.bcast((type(error).__name__, str(error)), root=first)
+        own = (name for name, kind in _OWN_ERRORS.items() if isinstance(error, kind))
+        kind, message = self.everyone.bcast((next(own, type(error).__name__), str(error)), first)
         if error is not None and str(error) == message:
             raise error
         if kind in _OWN_ERRORS:
@@ -136,7 +140,7 @@ class Team:
         if self.size == 1:
             return block
         total = np.array(self.to_shared(block), order="C")
-        self.members.Allreduce(MPI.IN_PLACE, total)
+        add_up(self.members, total)
         return self.from_shared(total)
 
     def largest(self, block: Block) -> float:
@@ -153,16 +157,17 @@ class _SharedRows:
         if team.size == 1:
             return
         comm, own = rows.comm, rows.numbering
-        points, numbers = team.members.bcast((own.points, own.rows))
+        points, numbers = pkl5.Intracomm(team.members).bcast((own.slab_of_points, own.rows))
+        same = own.has_slab(points) and comm.allreduce(len(numbers)) == rows.total
         with team.together():
-            if not own.matches(points):
+            if not same:
                 raise ProblemError("the ensemble members do not all have the same mesh and space")
         if not comm.allreduce(np.array_equal(numbers, own.rows), op=MPI.LAND):
-            own_row, shared_row = (
-                np.argsort(np.concatenate(comm.allgather(part))) for part in (own.rows, numbers)
-            )
-            self.forth = RowExchange(comm, rows.size, own_row[numbers])
-            self.back = RowExchange(comm, len(numbers), shared_row[own.rows])
+            theirs, start = Slabs(comm, numbers, rows.total), comm.scan(len(numbers)) - len(numbers)
+            own_row = theirs.get(own.of_rows.put(rows.start + np.arange(rows.size)))
+            shared_row = own.of_rows.get(theirs.put(start + np.arange(len(numbers))))
+            self.forth = RowExchange(comm, rows.size, own_row)
+            self.back = RowExchange(comm, len(numbers), shared_row)
 
 
 def _reorder(exchange: RowExchange | None, block: Block) -> Block:

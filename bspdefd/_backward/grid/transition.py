@@ -1,0 +1,197 @@
+"""Conditional expectations from one time level to an earlier one, for any matrices in ξ.
+
+A level's nodes are those of one or more tensor grids, one grid after another, each in C order. An
+ensemble member holds its `share` of that list. One exchange gives it some rows of all nodes
+instead, so that expectations are local, and another takes their values back.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from bspdefd._blocks.kernels.member_routines import member_routine
+from bspdefd._blocks.kernels.native import LANES, Block, Struct, address, scratch
+from bspdefd._blocks.ranks.exchange import Exchange, deal, slots_of
+from bspdefd._blocks.ranks.team import Team
+
+_PANEL = 4
+# Between two axes a strip of each node's numbers is kept: so many at least, or so many in all.
+_STRIP, _ROOM = 24, 2**14
+
+
+class _Band:
+    """A matrix as the ``band`` of tensor.c."""
+
+    def __init__(self, matrix: Block | scipy.sparse.sparray) -> None:
+        if isinstance(matrix, np.ndarray):
+            rows, columns = np.nonzero(matrix)
+            values = matrix[rows, columns]
+        else:
+            entries = scipy.sparse.coo_array(matrix)
+            entries.sum_duplicates()
+            rows, columns, values = entries.row, entries.col, entries.data
+        panel, within = np.divmod(rows, _PANEL)
+        last = np.zeros(-(-matrix.shape[0] // _PANEL), dtype=np.int64)
+        np.maximum.at(last, panel, columns + 1)
+        first = last.copy()
+        np.minimum.at(first, panel, columns)
+        panels = np.zeros((len(last), (last - first).max(initial=0), _PANEL))
+        panels[panel, columns - first[panel], within] = values
+        self.entries, self._arrays = len(values), (first, last, panels)
+        words = [*matrix.shape, panels.shape[1], *map(address, self._arrays)]
+        self._words = np.array(words, dtype=np.int64)
+        self.address = address(self._words)
+
+
+class Axis:
+    """The matrices of E and of E[. dW] along one axis, targets by sources. No moment means 0."""
+
+    def __init__(
+        self, mean: Block | scipy.sparse.sparray, moment: Block | scipy.sparse.sparray | None
+    ) -> None:
+        if moment is not None and moment.shape != mean.shape:
+            raise ValueError(f"a mean of shape {mean.shape} has a moment of shape {moment.shape}")
+        self.mean, self.moment = mean, moment
+        self.targets, self.sources = map(int, mean.shape)
+        self._bands = _Band(mean), None if moment is None else _Band(moment)
+        self.addresses = tuple(0 if band is None else band.address for band in self._bands)
+        self.entries = self._bands[0].entries
+
+
+class Transition:
+    """Takes each grid of a later level to the same grid of an earlier one.
+
+    ``grids[g][a]`` is axis a of grid g, or None if that has one node which does not move.
+    """
+
+    def __init__(self, team: Team, grids: Sequence[Sequence[Axis | None]]) -> None:
+        self.team, self.dimension, self._axes = team, len(grids[0]), grids
+        sources, targets, self._between, self._flops = [0], [0], 0, 0
+        addresses = np.zeros((len(grids), self.dimension, 2), dtype=np.int64)
+        for g, grid in enumerate(grids):
+            before, after, most, products = 1, 1, 1, 0
+            moving = [(a, axis) for a, axis in enumerate(grid) if axis is not None]
+            for a, axis in moving:
+                addresses[g, a] = axis.addresses
+                products = products * axis.sources + after * axis.entries
+                before, after = before * axis.sources, after * axis.targets
+                most *= max(axis.sources, axis.targets)
+            sources.append(sources[-1] + before)
+            targets.append(targets[-1] + after)
+            self._between = max(self._between, most * (len(moving) > 1))
+            self._flops += 2 * products
+        self.sources, self.targets = sources[-1], targets[-1]
+        self._grids = Struct(np.array(sources), np.array(targets), addresses)
+
+    def E(self, block: Block) -> Expectation:
+        """Return E[block], for `expectations` to compute."""
+        return Expectation((_Term(1.0, self, block, False),))
+
+    def E_dW(self, block: Block) -> Expectation:
+        """Return E[block dW], whose second axis is that of the Brownian motions."""
+        return Expectation((_Term(1.0, self, block, True),))
+
+    def apply(self, x: Block, out: Block, factor: float, weighted: bool, add: bool) -> None:
+        """Set ``out`` to, or ``add`` to it, a multiple of an expectation of ``x`` at all nodes.
+
+        Each node's numbers must be contiguous.
+        """
+        inner, times = math.prod(x.shape[1:]), self.dimension if weighted else 1
+        if len(x) != self.sources or out.size != self.targets * times * inner:
+            raise ValueError(
+                f"{self.sources} nodes go to {self.targets}, not {len(x)} to {len(out)}"
+            )
+        room, number = max(self._between * min(inner, _STRIP), _ROOM), np.array(factor, dtype=float)
+        member_routine("expect")(
+            len(self._axes), self.dimension, room, inner, x.strides[0] >> 3, out.strides[0] >> 3,
+            weighted, add, self._grids.address, address(number), address(x), address(out),
+            scratch(2 * room // LANES + 1),
+        )  # fmt: skip
+        PETSc.Log.logFlops(self._flops * inner * times)
+
+
+class _Term(NamedTuple):
+    factor: float
+    over: Transition
+    block: Block
+    weighted: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The axes of its value between the nodes and the rows."""
+        return (self.over.dimension,) * self.weighted + self.block.shape[1:-1]
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """A linear combination of expectations that is yet to be computed."""
+
+    terms: tuple[_Term, ...]
+    __array_ufunc__ = None  # so that NumPy's numbers leave a product to this class
+
+    def __add__(self, other: Expectation) -> Expectation:
+        return Expectation(self.terms + other.terms)
+
+    def __mul__(self, factor: float) -> Expectation:
+        return Expectation(tuple(_Term(factor * term[0], *term[1:]) for term in self.terms))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Expectation:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> Expectation:
+        return self * -1.0
+
+    def __sub__(self, other: Expectation) -> Expectation:
+        return self + -other
+
+
+@PETSc.Log.EventDecorator("bspdefd.expectation")
+def expectations(*sums: Expectation) -> list[Block]:
+    """Return the values at this member's nodes. All members must ask, also those without nodes."""
+    terms = [term for each in sums for term in each.terms]
+    team, nodes = terms[0].over.team, terms[0].over.targets
+    shapes = [each.terms[0].shape for each in sums]
+    if team.size == 1:
+        later = {id(t.block): np.ascontiguousarray(t.block, dtype=float) for t in terms}
+        values = [np.empty((nodes, *shape, terms[0].block.shape[-1])) for shape in shapes]
+        _evaluate(sums, later, values)
+        return values
+    exchange, later = _thin(team, terms)
+    slots = [math.prod(shape) for shape in shapes]
+    thin = np.empty((nodes, sum(slots), exchange.width))
+    _evaluate(sums, later, _parted(thin, slots))
+    del later
+    return list(map(team.from_shared, exchange.to_wide(thin, deal(nodes, team.size), shapes)))
+
+
+def _evaluate(sums: Sequence[Expectation], later: dict[int, Block], values: list[Block]) -> None:
+    for each, out in zip(sums, values, strict=True):
+        for k, (factor, over, block, weighted) in enumerate(each.terms):
+            over.apply(later[id(block)], out, factor, weighted, add=k > 0)
+
+
+def _thin(team: Team, terms: list[_Term]) -> tuple[Exchange, dict[int, Block]]:
+    """Return this member's rows of the terms' blocks. Those of as many nodes travel together."""
+    levels: dict[int, dict[int, Block]] = {}
+    for term in terms:
+        levels.setdefault(term.over.sources, {})[id(term.block)] = term.block
+    later: dict[int, Block] = {}
+    for nodes, blocks in levels.items():
+        shared = [team.to_shared(np.asarray(block)) for block in blocks.values()]
+        exchange = Exchange(team.members, deal(shared[0].shape[-1], team.size))
+        thin = exchange.to_thin(shared, deal(nodes, team.size))
+        later.update(zip(blocks, _parted(thin, list(map(slots_of, shared))), strict=True))
+    return exchange, later
+
+
+def _parted(thin: Block, slots: list[int]) -> list[Block]:
+    return [thin[:, sum(slots[:k]) : sum(slots[: k + 1])] for k in range(len(slots))]

@@ -1,0 +1,42 @@
+"""Solves on several spatial ranks, each of which has the whole factor and some of the members."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from bspdefd._blocks.algebra.factor import LaneFactor
+from bspdefd._blocks.algebra.matrix import Matrix
+from bspdefd._blocks.algebra.probes import Singular
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.exchange import Exchange, deal
+from bspdefd._blocks.ranks.messages import concatenated
+
+
+class GatheredFactor:
+    """A `LaneFactor` for a matrix whose rows are spread over the spatial ranks."""
+
+    def __init__(self, matrix: Matrix, fixed: NDArray[np.intp]) -> None:
+        rows, comm, csr = matrix.rows, matrix.rows.comm, matrix.csr
+        lengths, columns, all_fixed = (
+            concatenated(comm, part.astype(np.int32))
+            for part in (np.diff(csr.indptr), csr.indices, fixed + rows.start)
+        )
+        starts = np.append(0, np.cumsum(lengths)).astype(np.int32)
+        arrays = (concatenated(comm, csr.data), columns, starts)
+        whole, singular = scipy.sparse.csr_array(arrays, (rows.total, rows.total)), False
+        self._exchange = Exchange(comm, np.cumsum([0, *comm.allgather(rows.size)]))
+        try:
+            self._factor = LaneFactor(whole, all_fixed.astype(np.intp), rows.block)
+        except Singular:
+            singular = True
+        # Unlike processors may round differently.
+        if comm.allreduce(singular):
+            raise Singular
+
+    def solve(self, rhs: Block, has_boundary: bool) -> Block:
+        """Return the solution for each member; the fixed rows of ``rhs`` hold its values there."""
+        exchange, firsts = self._exchange, deal(len(rhs), self._exchange.comm.size)
+        (wide,) = exchange.to_wide(rhs, firsts, [()])
+        return exchange.to_thin([self._factor.solve(wide, has_boundary)], firsts)[:, 0]

@@ -1,0 +1,92 @@
+"""Assembling a bilinear form whose data differ between members, into a matrix for each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
+
+from bspdefd._blocks.algebra.member_matrix import MemberMatrix
+from bspdefd._blocks.algebra.member_pattern import Pattern
+from bspdefd._blocks.evaluate import Evaluator, Load
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import Rows
+
+Placeholders = Sequence[fd.Function | fd.Constant]
+
+
+class MemberForm:
+    """The matrices of ``form``, without boundary conditions, given a block for each placeholder."""
+
+    def __init__(
+        self, name: str, form: ufl.Form, rows: Rows, placeholders: Placeholders, fast: bool
+    ) -> None:
+        self._rows, self._entries = rows, None
+        if not expand_derivatives(form).empty():
+            self._entries = _Entries(name, form, rows, placeholders, False)
+
+    def __call__(self, *blocks: Block) -> MemberMatrix:
+        """Return the matrix of each member."""
+        rows = self._rows
+        if self._entries is None:
+            nothing = Pattern.of(np.empty(0, dtype=np.int64), rows, rows)
+            return MemberMatrix(nothing, np.empty((len(blocks[0]), 0)), rows)
+        values = np.asarray(self._entries(*map(np.asarray, blocks)))
+        return MemberMatrix(self._entries.pattern, values, rows)
+
+
+class MemberJacobian:
+    """The derivative of a ``load`` in its placeholder ``unknown``, compiled when first called.
+
+    Reductions are held fixed, which keeps it sparse.
+    """
+
+    def __init__(self, load: Load, unknown: fd.Function) -> None:
+        self._load, self._unknown = load, unknown
+        self._form: MemberForm | None = None
+
+    def __call__(self, *blocks: Block) -> MemberMatrix:
+        """Return the matrix of each member, given the load's blocks."""
+        load = self._load
+        if self._form is None:
+            form = expand_derivatives(fd.derivative(load._expression, self._unknown))
+            fast = load._loops is not None
+            self._form = MemberForm("a derivative", form, load._rows, load._placeholders, fast)
+        return self._form(*load._with_reductions(blocks))
+
+
+class _Entries(Evaluator):
+    """The values of a matrix's entries, in the order of its ``pattern``."""
+
+    _pattern: Pattern | None = None
+
+    @property
+    def pattern(self) -> Pattern:
+        """The entries that the form can have, whatever its data."""
+        if self._pattern is None:
+            self._evaluate_one()
+        assert self._pattern is not None
+        return self._pattern
+
+    def _compile(self, varying):
+        raise NotImplementedError
+
+    def _finish(self, outputs: list[Block]) -> Block:
+        raise NotImplementedError
+
+    def _evaluate_one(self) -> Block:
+        rows, assembled = self._rows, fd.assemble(self._expression, mat_type="aij").petscmat
+        starts, columns, values = assembled.getValuesCSR()
+        # Assembly leaves parallel PETSc objects behind, which only this call frees.
+        PETSc.garbage_cleanup(assembled.comm)
+        if self._pattern is None:
+            row = np.repeat(np.arange(rows.size, dtype=np.int64), np.diff(starts))
+            self._pattern = Pattern.of(row * rows.total + columns, rows, rows)
+        return values
+
+    def _length(self) -> int:
+        return len(self.pattern.keys)

@@ -1,0 +1,18 @@
+/* Packing for the all-to-all exchange. Follows lanes.c. */
+
+/* Copy between a wide block of `slots` for each member, and the places of those among `all` slots:
+   in `own` for the columns of the rank `self`, and in `buffer` for those of one peer after another. */
+void cut_columns(long members, long slots, long first, long all, long peers, long self, long to_block,
+                 const int64_t *starts, double *block, double *buffer, double *own)
+{
+    long kept = starts[self + 1] - starts[self];
+    for (long member = 0; member < members; member++)
+        for (long slot = 0; slot < slots; slot++, block += starts[peers])
+            for (long peer = 0; peer < peers; peer++) {
+                long width = starts[peer + 1] - starts[peer];
+                double *wide = block + starts[peer], *thin = own;
+                if (peer != self) thin = buffer + members * all * (starts[peer] - (peer > self) * kept);
+                thin += (member * all + first + slot) * width;
+                memcpy(to_block ? wide : thin, to_block ? thin : wide, width * sizeof *wide);
+            }
+}

@@ -1,0 +1,108 @@
+"""The all-to-all exchange between "all rows of some members" and "some rows of all members".
+
+Ensemble members use it to take expectations, and spatial ranks to solve with a whole factor. A
+*wide* block has all rows of the members that this rank was dealt. A *thin* block has this rank's
+rows of all members.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from bspdefd._blocks.kernels.member_routines import member_routine
+from bspdefd._blocks.kernels.native import LANES, Block, address, scratch
+from bspdefd._blocks.ranks.messages import Counts, lines_of, require_32_bit
+
+
+def deal(count: int, ranks: int) -> Counts:
+    """Return where each rank's share of ``count`` things starts, and then ``count``.
+
+    Shares differ by one at most. So whatever the width of the lanes, no other dealing gives the
+    busiest rank fewer groups.
+    """
+    return -(-count * np.arange(ranks + 1, dtype=np.int64) // ranks)
+
+
+def share(count: int, rank: int, ranks: int) -> slice:
+    """Return what `deal` gives to one rank."""
+    return slice(-(-count * rank // ranks), -(-count * (rank + 1) // ranks))
+
+
+class Exchange:
+    """Between the ranks of ``comm``, of which rank r has the rows from ``starts[r]`` when thin.
+
+    Rank r was dealt the members from ``firsts[r]``. A thin block is members by slots by rows: the
+    middle axes of several wide blocks side by side, so that they travel in one message.
+    """
+
+    def __init__(self, comm: MPI.Comm, starts: ArrayLike) -> None:
+        self.comm, self.starts = comm, np.array(starts, dtype=np.int64)
+        self._widths = np.diff(self.starts)
+        self.width, self.total = int(self._widths[comm.rank]), int(self.starts[-1])
+        require_32_bit(self.total, "a message")
+        self._widths[comm.rank] = 0  # what stays is copied straight to its place
+
+    @PETSc.Log.EventDecorator("bspdefd.exchange")
+    def to_thin(self, blocks: Sequence[Block], firsts: Counts) -> Block:
+        """Return this rank's rows of all members, given all rows of its own."""
+        blocks = [np.ascontiguousarray(block, dtype=float) for block in blocks]
+        thin = np.empty((firsts[-1], sum(map(slots_of, blocks)), self.width))
+        buffer = self._buffer(thin, firsts)
+        self._cut(blocks, buffer, thin, firsts, to_block=False)
+        self._swap(buffer, thin, firsts, to_thin=True)
+        return thin
+
+    @PETSc.Log.EventDecorator("bspdefd.exchange")
+    def to_wide(
+        self, thin: Block, firsts: Counts, shapes: Sequence[tuple[int, ...]]
+    ) -> list[Block]:
+        """Return all rows of this rank's members, as blocks with these middle axes."""
+        own = firsts[self.comm.rank + 1] - firsts[self.comm.rank]
+        blocks = [np.empty((own, *shape, self.total)) for shape in shapes]
+        thin = np.ascontiguousarray(thin, dtype=float)
+        thin = thin.reshape(firsts[-1], sum(map(slots_of, blocks)), self.width)
+        buffer = self._buffer(thin, firsts)
+        self._swap(buffer, thin, firsts, to_thin=False)
+        self._cut(blocks, buffer, thin, firsts, to_block=True)
+        return blocks
+
+    def _buffer(self, thin: Block, firsts: Counts) -> MPI.buffer:
+        require_32_bit(len(thin) * thin.shape[1], "a message", "Use fewer ξ nodes or samples.")
+        own = int(firsts[self.comm.rank + 1] - firsts[self.comm.rank])
+        numbers = own * thin.shape[1] * (self.total - self.width)
+        return MPI.buffer.fromaddress(scratch(numbers // LANES + 1), 8 * numbers)
+
+    def _cut(
+        self, blocks: list[Block], buffer: MPI.buffer, thin: Block, firsts: Counts, to_block: bool
+    ) -> None:
+        rank, first = self.comm.rank, 0
+        own = thin[firsts[rank] : firsts[rank + 1]]
+        for block in blocks:
+            if (len(block), block.shape[-1]) != (len(own), self.total):
+                raise ValueError(f"a block of shape {block.shape} is not this rank's share")
+            member_routine("cut_columns")(
+                len(own), slots_of(block), first, thin.shape[1], self.comm.size, rank, to_block,
+                address(self.starts), address(block), buffer.address, address(own),
+            )  # fmt: skip
+            first += slots_of(block)
+
+    def _swap(self, buffer: MPI.buffer, thin: Block, firsts: Counts, to_thin: bool) -> None:
+        starts, rank = firsts * thin.shape[1], self.comm.rank
+        lines = starts[1:] - starts[:-1]
+        own, lines[rank] = int(lines[rank]), 0
+        widths = self._widths * (own > 0)
+        with lines_of(own) as column, lines_of(self.width) as line:
+            wide = [buffer, (widths, widths.cumsum() - widths), column]
+            narrow = [thin, (lines * (self.width > 0), starts[:-1]), line]
+            self.comm.Alltoallv(*((wide, narrow) if to_thin else (narrow, wide)))
+
+
+def slots_of(block: Block) -> int:
+    """Return how many vectors each member of a block has."""
+    return math.prod(block.shape[1:-1])

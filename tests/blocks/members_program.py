@@ -1,0 +1,166 @@
+"""Checks of a matrix for each member against dense algebra, on any number of spatial ranks."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import scipy.sparse
+
+from bspdefd._blocks.algebra.implicit import MemberFailed, solve_implicit
+from bspdefd._blocks.algebra.matrix import Matrix, mass_matrix
+from bspdefd._blocks.algebra.member_form import MemberForm, MemberJacobian
+from bspdefd._blocks.algebra.member_matrix import MemberMatrix
+from bspdefd._blocks.algebra.solver import ComplexSolver, Solver
+from bspdefd._blocks.evaluate import Load, assign
+from bspdefd._blocks.ranks.rows import Rows
+
+MEMBERS = 11
+
+
+def own(rows, whole):
+    return whole[..., rows.start : rows.start + rows.size].copy()
+
+
+def whole(rows, block):
+    return np.concatenate(rows.comm.allgather(np.asarray(block)), axis=-1)
+
+
+def dense(matrix):
+    return np.vstack(matrix.rows.comm.allgather(matrix.csr.toarray()))
+
+
+def stacked(rows, matrices):
+    parts = [Matrix(scipy.sparse.csr_array(own(rows, a.T).T), rows) for a in matrices]
+    return MemberMatrix.stack(parts, rows)
+
+
+def solved(matrices, rhs, held, values):
+    rows = np.where(held[:, :, None], np.eye(held.shape[1]), matrices)
+    return np.linalg.solve(rows, np.where(held, values, rhs)[..., None])[..., 0]
+
+
+def setting(cells=4):
+    rows = Rows(fd.FunctionSpace(fd.UnitSquareMesh(cells, cells), "CG", 1))
+    fixed = np.flatnonzero(own(rows, np.arange(rows.total) % 7 == 0))
+    return rows, Solver(mass_matrix(rows), fixed, None), np.random.default_rng(1)
+
+
+def matrices_of(kind, like, random):
+    mass = dense(like.matrix)
+    size = len(mass)
+    entries = random.standard_normal((MEMBERS, size, size)) * (mass != 0)
+    if kind == "unsymmetric":
+        return entries + 6 * np.eye(size)
+    if kind == "saddle point":
+        constraint = np.arange(size) % 5 == 3
+        return np.where(np.outer(constraint, constraint), 0, entries + 6 * np.eye(size))
+    # No order of elimination serves all members: each has its own zero and tiny pivots.
+    entries[:, range(size), range(size)] *= random.choice([0, 1e-13, 1e-7, 1], (MEMBERS, size))
+    return entries
+
+
+def check_solves(kind, parameters=None):
+    rows, like, random = setting()
+    like = Solver(like.matrix, like.fixed, parameters)
+    matrices = matrices_of(kind, like, random)
+    rhs, values = random.standard_normal((2, MEMBERS, rows.total))
+    held = np.tile(np.arange(rows.total) % 7 == 0, (MEMBERS, 1))
+    matrix = stacked(rows, matrices)
+    assert whole(rows, matrix @ own(rows, rhs)) == pytest.approx(
+        (matrices @ rhs[..., None])[..., 0]
+    )
+
+    solver, boundary = like.for_matrix(matrix), own(rows, values)[:, like.fixed]
+    expected = solved(matrices, rhs, held, values)
+    assert not solver.singular.any()
+    assert whole(rows, solver.solve(own(rows, rhs), boundary)) == pytest.approx(expected, 1e-9)
+    for some in ([9, 2, 3], [4, 4], []):
+        some = np.array(some, dtype=int)
+        found = solver.select(some).solve(own(rows, rhs)[some], boundary[some])
+        assert whole(rows, found) == pytest.approx(expected[some], 1e-9)
+    both = whole(rows, solver.solve(own(rows, np.stack([rhs, values], axis=1))))
+    assert both[:, 1] == pytest.approx(solved(matrices, values, held, 0), 1e-9)
+    if kind == "unsymmetric":
+        pins = random.random(held.shape) < 0.3
+        found = solver.pinning(own(rows, pins), own(rows, values)).solve(own(rows, rhs), boundary)
+        assert whole(rows, found) == pytest.approx(solved(matrices, rhs, held | pins, values), 1e-9)
+        weight = -2 + 1j
+        found = ComplexSolver(like, like.matrix, weight, matrix).solve(own(rows, rhs + 1j * values))
+        expected = solved(dense(like.matrix) + weight * matrices, rhs + 1j * values, held, 0)
+        assert whole(rows, found) == pytest.approx(expected, 1e-9)
+
+
+def check_bad_members():
+    rows, like, random = setting()
+    matrices = matrices_of("unsymmetric", like, random)
+    held = np.tile(np.arange(rows.total) % 7 == 0, (MEMBERS, 1))
+    matrices[0, 1, 1] = np.nan
+    matrices[5] -= np.diag(matrices[5] @ ~held[5])  # the constants solve it
+    rhs = random.standard_normal(held.shape)
+    solver = like.for_matrix(stacked(rows, matrices))
+    assert np.flatnonzero(solver.singular).tolist() == [0, 5]
+    found, good = whole(rows, solver.solve(own(rows, rhs))), ~solver.singular
+    assert np.isnan(found[~good]).all()
+    assert found[good] == pytest.approx(solved(matrices[good], rhs[good], held[good], 0))
+
+
+def check_assembly(mixed, fast):
+    mesh = fd.UnitSquareMesh(3, 2)
+    scalars = fd.FunctionSpace(mesh, "CG", 1)
+    space = fd.VectorFunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "DG", 0)
+    rows, k, c = Rows(space if mixed else scalars), fd.Function(scalars), fd.Constant(0.0)
+    u, v = fd.TrialFunction(rows.space), fd.TestFunction(rows.space)
+    if mixed:
+        form = (k * u[0].dx(0) * v[1] + c * u[2] * v[0]) * fd.dx + k * u[2]("+") * v[2]("-") * fd.dS
+    else:
+        form = fd.exp(k) * u.dx(0) * v * fd.dx + c * u * v * fd.ds(1)
+    random = np.random.default_rng(2)
+    blocks = own(Rows(scalars), random.random((5, scalars.dim()))), random.random((5, 1))
+    found = MemberForm("a form", form, rows, [k, c], fast)(*blocks)
+    for member in (0, 4):
+        assign(k, blocks[0][member])
+        assign(c, blocks[1][member])
+        assert dense(found.member(member)) == pytest.approx(dense(Matrix.assemble(form, rows)))
+
+
+class Reaction:
+    """The load of a - 300 y^3, on which a fixed point iteration diverges."""
+
+    def __init__(self, rows, a):
+        y, source = fd.Function(rows.space), fd.Constant(0.0)
+        form = (source - 300 * y**3) * fd.TestFunction(rows.space) * fd.dx
+        self._load, self._a = Load("a load", form, rows, [y, source], True), a
+        self._jacobian, self.calls = MemberJacobian(self._load, y), []
+
+    def __call__(self, y, members):
+        return self._load(y, self._a[members])
+
+    def jacobian(self, y, members):
+        self.calls.append(len(members))
+        return self._jacobian(y, self._a[members])
+
+
+def check_newton():
+    rows, like, _ = setting()
+    solver = Solver(like.matrix, np.arange(0), None)
+    roots = np.linspace(0.5, 2, MEMBERS)[:, None]
+    sources, zero = roots + 300 * roots**3, np.zeros((MEMBERS, rows.size))
+
+    def solve(load, **options):
+        return solve_implicit(solver, zero, 1, load, zero, zero[:, :0], 0 * roots, 1e-12, **options)
+
+    y, _ = solve(load := Reaction(rows, sources))
+    assert whole(rows, y) == pytest.approx(np.tile(roots, rows.total), 1e-11)
+    assert load.calls[0] == MEMBERS and len(load.calls) < 20
+    sources[3] = np.nan
+    with pytest.raises(MemberFailed) as failure:
+        solve(load)
+    assert failure.value.member == 3
+    assert np.isnan(whole(rows, solve(load, on_failure="nan")[0])).any(axis=1).sum() == 1
+
+
+if __name__ == "__main__":
+    for each in ("unsymmetric", "saddle point", "pivoting"):
+        check_solves(each)
+    check_bad_members()
+    check_assembly(mixed=True, fast=True)
+    check_newton()
