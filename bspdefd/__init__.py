@@ -160,6 +160,8 @@ __all__ = [
 def _load(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'bspdefd' has no attribute {name!r}")
+    if not _HOMES[name].startswith("_symbolic"):
+        _import_module("bspdefd._versions").require_recent_firedrake()
     try:
         return getattr(_import_module(f"bspdefd.{_HOMES[name]}"), name)
     except ModuleNotFoundError as error:

@@ -5,36 +5,36 @@ from __future__ import annotations
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from pyop2 import op2
-from tsfc.ufl_utils import preprocess_expression, simplify_abs
 from ufl.algorithms import expand_derivatives, extract_type
-from ufl.classes import BaseFormOperator
+from ufl.classes import BaseFormOperator, Expr
 
-from bspdefd._blocks.kernels.native import Block
-from bspdefd._blocks.kernels.parloop import BlockParloop
-from bspdefd._blocks.kernels.printer import Unsupported
-from bspdefd._blocks.ranks.rows import Rows
+from bspdefd._blocks.kernels import parloop
+from bspdefd._blocks.kernels.native import Block, Unsupported
+from bspdefd._blocks.kernels.parloop import BlockParloop, Varying
+from bspdefd._blocks.ranks.rows import Rows, put_values, values_in
+from bspdefd._blocks.replay.recording import on_blocks
 from bspdefd._errors import PerformanceWarning, ProblemError
 from bspdefd._forms.reductions import Reduction, shallow_reductions, substitute, terminals
+from bspdefd._forms.spaces import split
 from bspdefd._forms.symbols import Placeholder
 
 
-def assign(placeholder: Any, values: Block) -> None:
+def assign(placeholder: fd.Function | fd.Constant, values: Block) -> None:
     """Give a Function its owned values, or a Constant its values."""
     if isinstance(placeholder, fd.Function):
-        placeholder.dat.data_wo[...] = values.reshape(placeholder.dat.data_ro.shape)
+        put_values(placeholder, values)
     else:
         placeholder.assign(values.reshape(placeholder.ufl_shape))
 
 
-def _rows_of(function: Any, known: Rows) -> Rows:
+def _rows_of(function: fd.Function, known: Rows) -> Rows:
     space = function.function_space()
     return known if space == known.space else Rows(space)
 
@@ -47,7 +47,7 @@ class Evaluator(ABC):
     """
 
     def __init__(
-        self, name: str, expression: Any, rows: Rows, placeholders: Sequence[Any], fast: bool
+        self, name: str, expression: Expr | ufl.Form, rows: Rows, placeholders: Varying, fast: bool
     ) -> None:
         self._rows, self._leaves = rows, terminals(expression)
         # Each reduction is evaluated first, and is then one more placeholder.
@@ -55,13 +55,14 @@ class Evaluator(ABC):
         self._reductions = [reduced(name, each, rows, placeholders, fast) for each in reductions]
         values = [Placeholder(0.0, name=f"reduction {i:04}") for i in range(len(reductions))]
         expression = substitute(expression, dict(zip(reductions, values, strict=True)))
-        self._expression = expression = self._prepared(expression)
+        self._expression = expression
         self._placeholders = placeholders = [*placeholders, *values]
         leaves = terminals(expression)
         self._used = [placeholder in leaves for placeholder in placeholders]
         self._ghosts = [
-            _rows_of(placeholder, rows).ghosts if isinstance(placeholder, fd.Function) else None
-            for placeholder in placeholders
+            (k, _rows_of(placeholder, rows).ghosts)
+            for k, placeholder in enumerate(placeholders)
+            if rows.comm.size > 1 and self._used[k] and isinstance(placeholder, fd.Function)
         ]
         self._loops: list[BlockParloop] | None = None
         if not fast:
@@ -69,31 +70,29 @@ class Evaluator(ABC):
         try:
             if extract_type(expression, BaseFormOperator):
                 raise Unsupported("an interpolation or external operator inside it")
-            self._loops = self._compile([placeholder.dat for placeholder in placeholders])
-        # The last two mean a Firedrake whose internals differ from those known here.
-        except (Unsupported, AttributeError, ImportError) as reason:
+            self._loops = self._compile(placeholders)
+        except parloop.UNKNOWN_INTERNALS as reason:
+            parloop.warn_of_unknown_internals(reason)
+        except Unsupported as reason:
             message = f"{name} is evaluated member by member: the fast path cannot handle {reason}"
             warnings.warn(message, PerformanceWarning, stacklevel=2)
         except ValueError as error:
             raise ProblemError(f"Firedrake cannot compile {name}: {error}") from error
 
-    def uses(self, leaf: Any) -> bool:
+    def uses(self, leaf: fd.Function | fd.Constant) -> bool:
         """Return whether the expression has this Function or Constant."""
         return leaf in self._leaves
-
-    def _prepared(self, expression: Any) -> Any:
-        return expression
 
     def _with_reductions(self, blocks: Sequence[Block]) -> Sequence[Block]:
         return [*blocks, *(reduction(*blocks) for reduction in self._reductions)]
 
     @abstractmethod
-    def _compile(self, varying: list[Any]) -> list[BlockParloop]:
+    def _compile(self, varying: Varying) -> list[BlockParloop]:
         """Return the loops of the fast path."""
 
-    @abstractmethod
-    def _finish(self, outputs: list[Block]) -> Block:
-        """Return the result, given the outputs of the loops."""
+    def _finish(self, total: Block) -> Block:
+        """Return the result, given the sum of the outputs of the loops."""
+        return total
 
     @abstractmethod
     def _evaluate_one(self) -> Block:
@@ -105,14 +104,13 @@ class Evaluator(ABC):
         blocks = self._with_reductions(given) if self._reductions else given
         if self._loops is None:
             return self._member_by_member(blocks)
-        inputs = []
-        for block, ghosts, used in zip(blocks, self._ghosts, self._used, strict=True):
-            if used and ghosts is not None:
-                block = ghosts.extend(block)
-            if used and block.strides[1] != block.itemsize:
-                block = np.ascontiguousarray(block)
-            inputs.append(block)
-        return self._finish([loop(inputs) for loop in self._loops])
+        blocks = list(blocks)
+        for k, ghosts in self._ghosts:
+            blocks[k] = ghosts.extend(blocks[k])
+        first, *others = [
+            on_blocks(loop.operation(), blocks, loop.inputs_among(blocks)) for loop in self._loops
+        ]
+        return self._finish(sum(others, first))
 
     def _member_by_member(self, blocks: Sequence[Block]) -> Block:
         out = np.empty((len(blocks[0]), self._length()))
@@ -133,23 +131,16 @@ class Evaluator(ABC):
 class Load(Evaluator):
     """The vector of a linear form."""
 
-    def _compile(self, varying: list[Any]) -> list[BlockParloop]:
-        from firedrake.assemble import OneFormAssembler, ZeroFormAssembler
+    def _compile(self, varying: Varying) -> list[BlockParloop]:
+        return parloop.form_loops(self._expression, varying)
 
-        kind = OneFormAssembler if self._expression.arguments() else ZeroFormAssembler
-        assembler = kind(self._expression)
-        parloops = assembler.parloops(assembler.allocate())
-        if not parloops:
-            raise Unsupported("a form that is identically zero")
-        return [BlockParloop(parloop, varying) for parloop in parloops]
-
-    def _finish(self, outputs: list[Block]) -> Block:
-        return self._rows.ghosts.reduce(sum(outputs[1:], outputs[0]))
+    def _finish(self, total: Block) -> Block:
+        return self._rows.ghosts.reduce(total)
 
     def _evaluate_one(self) -> Block:
-        return fd.assemble(self._expression).dat.data_ro.ravel()
+        return values_in(fd.assemble(self._expression))
 
-    def jacobian(self, unknown: Any, *blocks: Block) -> Any:
+    def jacobian(self, unknown: fd.Function, *blocks: Block) -> ufl.Form:
         """Return the derivative in the placeholder ``unknown`` for a block of one member.
 
         Reductions are held fixed, which keeps it sparse.
@@ -161,8 +152,8 @@ class Load(Evaluator):
 class Functional(Load):
     """The value of a form without arguments, as a block of one column on all spatial ranks."""
 
-    def _finish(self, outputs: list[Block]) -> Block:
-        return self._rows.sum(sum(outputs[1:], outputs[0]))
+    def _finish(self, total: Block) -> Block:
+        return self._rows.sum(total)
 
     def _evaluate_one(self) -> Block:
         return np.array([fd.assemble(self._expression)])
@@ -177,46 +168,51 @@ class Interpolant(Evaluator):
     def __init__(
         self,
         name: str,
-        expression: Any,
+        expression: Expr | ufl.Form,
         rows: Rows,
-        placeholders: Sequence[Any],
+        placeholders: Varying,
         fast: bool,
         where: NDArray[np.intp] | None = None,
     ) -> None:
         self._where = np.arange(rows.size) if where is None else where
-        self._target = fd.Function(rows.space)
+        self._targets = [fd.Function(part.space) for part in rows.parts]
         super().__init__(name, expression, rows, placeholders, fast)
 
-    def _prepared(self, expression: Any) -> Any:
-        """Take out the Constants that vanish on simplifying, which Firedrake would miscount."""
-        if extract_type(expression, BaseFormOperator):
-            return expression
-        constants = extract_type(expression, fd.Constant)
-        kept = simplify_abs(preprocess_expression(expression), False)
-        idle = constants - extract_type(kept, fd.Constant)
-        # They do not matter, and 1 is a value that UFL can divide by.
-        ones = {x: ufl.as_tensor(np.ones(x.ufl_shape).tolist()) if x.ufl_shape else 1 for x in idle}
-        return substitute(expand_derivatives(expression), ones) if idle else expression
+    @cached_property
+    def _pieces(self) -> list[Expr]:
+        return [_without_idle(piece) for piece in split(self._expression, self._rows.space)]
 
-    def _compile(self, varying: list[Any]) -> list[BlockParloop]:
-        from firedrake.interpolation import _build_interpolation_callables
-
-        symbolic = fd.interpolate(self._expression, self._rows.space)
-        (parloop,) = _build_interpolation_callables(symbolic, self._target.dat, op2.WRITE)
-        return [BlockParloop(parloop, varying, self._where)]
-
-    def _finish(self, outputs: list[Block]) -> Block:
-        return outputs[0]
+    def _compile(self, varying: Varying) -> list[BlockParloop]:
+        length, to = len(self._where), np.full(self._rows.size, -1, dtype=np.int32)
+        to[self._where] = np.arange(length)
+        return [
+            parloop.interpolation_loop(piece, target, varying, to[own], length)
+            for piece, target, own in zip(
+                self._pieces, self._targets, self._rows.slices, strict=True
+            )
+        ]
 
     def _evaluate_one(self) -> Block:
-        return self._target.interpolate(self._expression).dat.data_ro.ravel()[self._where]
+        parts = zip(self._targets, self._pieces, strict=True)
+        return np.concatenate([values_in(f.interpolate(piece)) for f, piece in parts])[self._where]
 
     def _length(self) -> int:
         return len(self._where)
 
 
+def _without_idle(expression: Expr) -> Expr:
+    """Take out the Constants that vanish on simplifying, which Firedrake would miscount."""
+    constants = extract_type(expression, fd.Constant)
+    if not constants or extract_type(expression, BaseFormOperator):
+        return expression
+    idle = constants - parloop.constants_that_count(expression)
+    # They do not matter, and 1 is a value that UFL can divide by.
+    ones = {x: ufl.as_tensor(np.ones(x.ufl_shape).tolist()) if x.ufl_shape else 1 for x in idle}
+    return substitute(expand_derivatives(expression), ones) if idle else expression
+
+
 def reduced(
-    name: str, reduction: Reduction, rows: Rows, placeholders: Sequence[Any], fast: bool
+    name: str, reduction: Reduction, rows: Rows, placeholders: Varying, fast: bool
 ) -> Callable[..., Block]:
     """Return the evaluator of a reduction, which gives one column, on all spatial ranks."""
     if reduction.space is None:
@@ -226,7 +222,7 @@ def reduced(
 
 
 def functional(
-    name: str, form: Any, rows: Rows, placeholders: Sequence[Any], fast: bool
+    name: str, form: ufl.Form, rows: Rows, placeholders: Varying, fast: bool
 ) -> Callable[..., Block]:
     """Return the `Functional` of a form, which may be identically zero."""
     if expand_derivatives(form).empty():

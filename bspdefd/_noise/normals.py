@@ -6,10 +6,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from bspdefd._blocks.kernels.native import Block, address, routine
+from bspdefd._blocks.kernels.native import LANES, Block, address, routine
+from bspdefd._blocks.kernels.operation import Operation, function
+from bspdefd._blocks.replay.recording import drawn
 
 MOST_SAMPLES = 2**32
-_BATCH = 32
 
 
 class Normals:
@@ -18,15 +19,28 @@ class Normals:
     def __init__(self, seed: int, identities: NDArray[np.integer]) -> None:
         self._key = np.random.SeedSequence(seed).generate_state(2).tolist()
         self._count = len(identities)
-        self._identities = np.pad(identities, (0, -self._count % _BATCH)).astype(np.uint64)
+        self._identities = np.pad(identities, (0, -self._count % LANES)).astype(np.uint64)
 
     @PETSc.Log.EventDecorator("bspdefd.normals")
     def __call__(self, samples: range, draw: int, variance: float | Block = 1.0) -> Block:
         """Return a block with a member for each sample. Each identity may have its own variance."""
-        out, variances = np.empty((len(samples), self._count)), np.zeros(len(self._identities))
-        variances[: self._count] = variance
+        out, variances = np.empty((len(samples), self._count)), self._padded(variance)
         routine("normals")(
-            *self._key, samples.start, len(samples), draw, self._count,
+            *self._key, samples.start, len(samples), draw, self._count, self._count,
             address(variances), address(self._identities), address(out),
         )  # fmt: skip
         return out
+
+    def in_step(self, samples: range, draw: int, variance: float | Block = 1.0) -> Block:
+        """Return the same; in a step that is recorded, each group's are drawn as it needs them."""
+        variances = self._padded(variance)
+        integers = (*self._key, samples.start, draw, self._count)
+        integers += (address(variances), address(self._identities))
+        draws = function("random.c", "normals_in_lanes")
+        block = drawn(Operation(draws, self._count, integers, held=(self, variances)), len(samples))
+        return self(samples, draw, variance) if block is None else block
+
+    def _padded(self, variance: float | Block) -> Block:
+        variances = np.zeros(len(self._identities))
+        variances[: self._count] = variance
+        return variances

@@ -11,11 +11,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from tsfc.ufl_utils import hash_expr
 from ufl.classes import BesselFunction, Power, RealValue
 
 from bspdefd._blocks.evaluate import Load
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.kernels.parloop import signature
 from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._errors import ProblemError, StatementWarning, warn
 from bspdefd._forms import data, tracing
@@ -209,7 +209,7 @@ class _SeriesSampler(WienerSampler):
             stored = frozenset(
                 x for x in terminals(function) if isinstance(x, fd.Function | fd.Constant)
             )
-            alike[hash_expr(function), stored].append((j - 1, numbers, function))
+            alike[signature(function), stored].append((j - 1, numbers, function))
         # The last eigenfunctions oscillate on the scale of the cells.
         dx = fd.dx(domain=forms.mesh, degree=2 * forms.element_degree + 8)
         test = forms.test

@@ -1,5 +1,7 @@
 """The compiled loads and interpolants against Firedrake's own."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -67,6 +69,18 @@ def test_vector_fields():
     value = fd.cross(y, y.dx(1)) + w[0] * y
     assert_paths_agree(Load, fd.inner(value, v) * fd.dx, V, w, y)
     assert_paths_agree(Interpolant, y * y[1] * w[1], V, w, y)
+
+
+def test_mixed_spaces():
+    mesh = fd.UnitSquareMesh(2, 2)
+    V = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    w, y, v = unknowns(V)
+    given = fd.Function(V)
+    given.sub(1).interpolate(fd.SpatialCoordinate(mesh)[0])
+    value = fd.as_vector([y[2] * y[1], w[0] + given[2], y[0] * y[2]])
+    assert_paths_agree(Load, fd.inner(value, v) * fd.dx + y[0] * v[2] * fd.ds(1), V, w, y)
+    assert_paths_agree(Interpolant, value, V, w, y)
+    assert_paths_agree(partial(Interpolant, where=np.array([3, 4, 51, 57])), value, V, w, y)
 
 
 def test_what_the_fast_path_cannot_do_falls_back_and_says_why():

@@ -10,7 +10,7 @@ from bspdefd.schemes import sk_rock
 
 import bspdefd as bs
 from bspdefd._blocks.evaluate import Interpolant
-from bspdefd._blocks.kernels import native, parloop
+from bspdefd._blocks.kernels import native, operation, wrapper
 from bspdefd._blocks.ranks.rows import Rows
 
 NARROWER = ["-mno-avx512f", "-mno-avx"] if platform.machine() == "x86_64" else ["-O1"]
@@ -19,7 +19,9 @@ NARROWER = ["-mno-avx512f", "-mno-avx"] if platform.machine() == "x86_64" else [
 def forget_kernels():
     native.build.cache_clear()
     native.routine.cache_clear()
-    parloop._functions.clear()
+    operation.function.cache_clear()
+    operation._machine.cache_clear()
+    wrapper._functions.clear()
 
 
 @pytest.mark.parametrize("flag", NARROWER)

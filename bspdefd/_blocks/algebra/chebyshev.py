@@ -10,7 +10,9 @@ from firedrake.petsc import PETSc
 
 from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.algebra.solver import Solver
-from bspdefd._blocks.kernels.native import Block, NativeCsr, address, routine, scratch
+from bspdefd._blocks.kernels.native import Block, NativeCsr
+from bspdefd._blocks.kernels.operation import Operation, function
+from bspdefd._blocks.replay.recording import on_blocks
 
 Series = tuple[Sequence[float], Block]
 
@@ -35,18 +37,16 @@ class ChebyshevSum:
     def __call__(self, *series: Series) -> Block:
         """Return the sum of c_k T_k(X) x over the one or two pairs (c, x)."""
         terms = max(len(c) for c, _ in series)
-        table = np.array([[*c, *[0.0] * (terms - len(c))] for c, _ in series])
-        blocks = [np.ascontiguousarray(block) for _, block in series]
-        if self._twice is None:
-            return self._by_stages(table, blocks)
-        out: Block = np.empty(blocks[0].shape)
-        addresses = np.array(list(map(address, blocks)), dtype=np.uintp)
-        routine("clenshaw")(
-            *out.shape, *table.shape, self._twice.address, address(table), address(addresses),
-            address(out), scratch(4 * out.shape[1]),
+        table = [[*c, *[0.0] * (terms - len(c))] for c, _ in series]
+        blocks, twice = [block for _, block in series], self._twice
+        if twice is None:
+            return self._by_stages(np.array(table), blocks)
+        rows, numbers = twice.shape[0], [c for row in table for c in row]
+        clenshaw = Operation(
+            function("algebra.c", "clenshaw"), rows, (rows, len(blocks), terms, twice.address),
+            numbers, 2 * rows, (terms - 1) * twice.flops + 2 * len(numbers) * rows, twice,
         )  # fmt: skip
-        PETSc.Log.logFlops((terms - 1) * self._twice.flops * len(out) + 2 * table.size * out.size)
-        return out
+        return on_blocks(clenshaw, blocks, blocks)
 
     def _by_stages(self, table: Block, blocks: list[Block]) -> Block:
         following = after = None

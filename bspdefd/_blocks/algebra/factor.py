@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from scipy.sparse.linalg import splu
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.linalg import SuperLU, splu
 
 from bspdefd._blocks.algebra.probes import Singular, couplings
-from bspdefd._blocks.kernels.native import Block, NativeCsr, Struct, address, routine, scratch
+from bspdefd._blocks.kernels.native import Block, NativeCsr, Struct, address, routine
+from bspdefd._blocks.kernels.operation import Operation, function
+from bspdefd._blocks.replay.recording import on_members
 
 _PANEL = 4
 # Pivoting undoes the ordering, so a low threshold is tried first, and kept if it is accurate.
@@ -19,14 +20,15 @@ _THRESHOLDS = (1e-4, 1.0)
 _BACKWARD_ERROR = 1e-13
 
 
-def _scaled(csr: Any, rows: Block, columns: Block) -> Any:
+def _scaled(csr: csr_array, rows: Block, columns: Block) -> csr_array:
     values = csr.data * np.repeat(rows, np.diff(csr.indptr)) * columns[csr.indices]
     scaled = scipy.sparse.csr_array((values, csr.indices.copy(), csr.indptr.copy()), csr.shape)
     scaled.eliminate_zeros()
     return scaled
 
 
-def _nested_dissection(csr: Any) -> NDArray[np.int32]:
+def fill_order(csr: csr_array) -> NDArray[np.int32]:
+    """Return an order of elimination that keeps the factor sparse."""
     pattern = (abs(csr) + abs(csr.T) + scipy.sparse.eye_array(csr.shape[0])).tocsr()
     pattern.sort_indices()
     arrays = (
@@ -38,7 +40,10 @@ def _nested_dissection(csr: Any) -> NDArray[np.int32]:
     return matrix.getOrdering("nd")[0].indices.astype(np.int32)
 
 
-def _factorise(system: Any) -> Any:
+_nested_dissection = fill_order
+
+
+def _factorise(system: csc_array) -> SuperLU:
     rhs = np.cos(np.arange(system.shape[0]))
     for threshold in _THRESHOLDS:
         try:
@@ -51,7 +56,7 @@ def _factorise(system: Any) -> Any:
     return factor
 
 
-def _is_symmetric(system: Any, width: int) -> bool:
+def _is_symmetric(system: csr_array, width: int) -> bool:
     """Judge each coupling of two components by its own size, as their units may differ."""
     if width == 1:
         return bool(abs(system - system.T).max() <= 1e-15)
@@ -59,7 +64,7 @@ def _is_symmetric(system: Any, width: int) -> bool:
     return bool((couplings(system - system.T, width) <= 4e-15 * sizes).all())
 
 
-def _panels(triangle: Any) -> Struct:
+def _panels(triangle: csr_array) -> Struct:
     rows = triangle.shape[0]
     count = -(-rows // _PANEL)
     room = triangle.nnz + _PANEL
@@ -74,7 +79,7 @@ class LaneFactor:
     """SuperLU's factor of a matrix whose ``fixed`` rows and columns are eliminated."""
 
     @PETSc.Log.EventDecorator("bspdefd.factorise")
-    def __init__(self, csr: Any, fixed: NDArray[np.intp], width: int = 1) -> None:
+    def __init__(self, csr: csr_array, fixed: NDArray[np.intp], width: int = 1) -> None:
         size = csr.shape[0]
         free = np.ones(size)
         free[fixed] = 0.0
@@ -82,7 +87,7 @@ class LaneFactor:
         largest = abs(csr).max(axis=1).toarray().ravel()
         scale = np.where((largest > 0) & (free > 0), largest, 1.0) ** -0.5
         system = _scaled(csr, free * scale, free * scale) + scipy.sparse.diags_array(1 - free)
-        order = _nested_dissection(system)
+        order = fill_order(system)
         factor = _factorise(system.tocsr()[order][:, order].tocsc())
 
         rows, columns = order[np.argsort(factor.perm_r)], order[np.argsort(factor.perm_c)]
@@ -91,18 +96,22 @@ class LaneFactor:
         lower = unit_upper = _panels(triangle.T)
         if (rows != columns).any() or not _is_symmetric(system, width):
             unit_upper = _panels(_scaled(upper.tocsr(), inverse_diagonal, np.ones(size)))
-        self._flops = 2 * (triangle.nnz + upper.nnz) - 3 * size
-        self._factor = Struct(
-            lower, unit_upper, NativeCsr(_scaled(csr, free, 1 - free)), rows, columns,
+        lift = _scaled(csr, free * scale, 1 - free)[rows]
+        lifted = np.flatnonzero(np.diff(lift.indptr)).astype(np.int32)
+        stored = Struct(
+            lower, unit_upper, NativeCsr(lift[lifted]), lifted, rows, columns,
             scale[rows], np.pad(inverse_diagonal, (0, _PANEL)), scale[columns],
         )  # fmt: skip
+        flops, work = 2 * (triangle.nnz + upper.nnz) - 3 * size, 2 * (size + _PANEL)
+        substitute = function("factor.c", "substitute")
+        self._solves = [
+            Operation(
+                substitute, size, (size, count, stored.address), (), work, flops, stored, True
+            )
+            for count in (0, len(lifted))
+        ]
 
     def solve(self, rhs: Block, has_boundary: bool) -> Block:
         """Return the solution for each member; the fixed rows of ``rhs`` hold its values there."""
-        out = np.empty(rhs.shape)
-        routine("substitute")(
-            *rhs.shape, has_boundary, self._factor.address, address(rhs), address(out),
-            scratch(3 * rhs.shape[1] + 2 * _PANEL),
-        )  # fmt: skip
-        PETSc.Log.logFlops(self._flops * len(out))
-        return out
+        operation = self._solves[has_boundary]
+        return on_members(operation, rhs, operation.rows)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import hashlib
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse
+import ufl
 from firedrake.petsc import PETSc
 
-from bspdefd._blocks.kernels.native import Block, NativeCsr, address, routine, scratch
+from bspdefd._blocks.kernels.native import Block, NativeCsr
+from bspdefd._blocks.kernels.operation import Operation, function
 from bspdefd._blocks.ranks.rows import RowExchange, Rows, as_members
+from bspdefd._blocks.replay.recording import on_members
 from bspdefd._forms.reductions import terminals
 
 
@@ -22,12 +24,14 @@ class Matrix:
     It is square unless ``columns`` describes those.
     """
 
-    def __init__(self, csr: Any, rows: Rows, columns: Rows | None = None) -> None:
+    def __init__(
+        self, csr: scipy.sparse.csr_array, rows: Rows, columns: Rows | None = None
+    ) -> None:
         self.csr = csr
         self.rows, self.columns = rows, columns or rows
 
     @classmethod
-    def assemble(cls, form: Any, rows: Rows, columns: Rows | None = None) -> Matrix:
+    def assemble(cls, form: ufl.BaseForm, rows: Rows, columns: Rows | None = None) -> Matrix:
         """Return the matrix of a bilinear form or an interpolation, without boundary conditions."""
         assembled = fd.assemble(form, mat_type="aij").petscmat
         starts, indices, values = assembled.getValuesCSR()
@@ -82,14 +86,16 @@ class Matrix:
         if self.columns is self.rows and self.diagonal is not None:
             return block * self.diagonal
         local, exchange = self._local
-        extended = exchange.extend(as_members(block))
-        out = np.empty((*block.shape[:-1], self.rows.size))
-        routine("multiply")(
-            len(extended), *local.shape, local.address,
-            address(extended), address(out), scratch(sum(local.shape)),
-        )  # fmt: skip
-        PETSc.Log.logFlops(local.flops * len(extended))
-        return out
+        if self.rows.comm.size == 1:
+            return on_members(self._product, block, local.shape[1])
+        product = on_members(self._product, exchange.extend(as_members(block)), local.shape[1])
+        return product.reshape(*block.shape[:-1], self.rows.size)
+
+    @cached_property
+    def _product(self) -> Operation:
+        local, multiply = self._local[0], function("algebra.c", "multiply")
+        integers = (*local.shape, local.address)
+        return Operation(multiply, local.shape[0], integers, flops=local.flops, held=local)
 
 
 def mass_matrix(rows: Rows) -> Matrix:
@@ -104,7 +110,7 @@ class LiveMatrix:
     # A step alternates between the matrices of its two ends.
     _KEPT = 2
 
-    def __init__(self, form: Any, rows: Rows) -> None:
+    def __init__(self, form: ufl.Form, rows: Rows) -> None:
         self._form, self._rows = form, rows
         leaves = terminals(form)
         self._constants = [leaf for leaf in leaves if isinstance(leaf, fd.Constant)]

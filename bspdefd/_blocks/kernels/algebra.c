@@ -1,15 +1,28 @@
 /* Linear algebra on blocks. Follows lanes.c. */
 
-/* out = A x for each member. `work` holds rows + columns lanes. */
-void multiply(long members, long rows, long columns, const csr *a, const double *x, double *out,
-              lanes *work)
+/* The rows of A times two tiles, which share the reading of A. */
+static inline void row_times_two(const csr *a, long row, const lanes *x, long apart, lanes sum[2])
 {
-    lanes *product = work + columns;
-    for (long first = 0; first < members; first += LANES) {
-        pack(work, x + first * columns, columns, columns, members - first);
-        for (long row = 0; row < rows; row++) product[row] = row_times(a, row, work);
-        unpack(out + first * rows, product, rows, rows, members - first);
+    long k = a->starts[row], end = a->starts[row + 1];
+    sum[0] = sum[1] = splat(0.0);
+#define ADD_ENTRY(k) \
+    sum[0] += a->values[k] * x[a->columns[k]], sum[1] += a->values[k] * x[apart + a->columns[k]]
+    if (end - k == 3) ADD_ENTRY(k), ADD_ENTRY(k + 1), ADD_ENTRY(k + 2);
+    else if (end - k == 2) ADD_ENTRY(k), ADD_ENTRY(k + 1);
+    else for (; k < end; k++) ADD_ENTRY(k);
+}
+
+/* A x. n: the rows, the columns, A. */
+OPERATION(multiply)
+{
+    const long rows = n[0], columns = n[1], apart = (g->tiles - 1) * columns;
+    const csr a = *(const csr *)n[2];
+    lanes *restrict out = block[0], *restrict second = out + rows, sum[2];
+    for (long row = 0; row < rows; row++) {
+        row_times_two(&a, row, block[1], apart, sum);
+        out[row] = sum[0], second[row] = sum[1];
     }
+    return 0;
 }
 
 /* out[o, i, :] = sum_j A[i, j] x[o, j, :], where the last axis has `inner` entries. */
@@ -84,30 +97,33 @@ void correct(long members, long rows, long width, const double *weight, double *
     }
 }
 
-/* out = sum_i sum_k c[i, k] T_k(X) x_i by Clenshaw's recurrence, given 2X. There are `inputs` blocks
-   x_i, one or two, and `terms` coefficients for each. `work` holds 4 rows lanes. */
-void clenshaw(long members, long rows, long inputs, long terms, const csr *twice, const double *c,
-              const double *const *x, double *out, lanes *work)
+/* sum_i sum_k c[i, k] T_k(X) x_i by Clenshaw's recurrence, for one input x_i or two. n: the rows,
+   the inputs, the coefficients of each, 2X. The work holds 2 rows lanes. */
+OPERATION(clenshaw)
 {
-    lanes *restrict x0 = work, *restrict x1 = work + rows;
-    for (long first = 0; first < members; first += LANES) {
-        lanes *next = work + 2 * rows, *after = work + 3 * rows;
-        pack(x0, x[0] + first * rows, rows, rows, members - first);
-        pack(x1, x[inputs - 1] + first * rows, rows, rows, members - first);
-        for (long k = terms - 1; k >= 0; k--) {
-            double c0 = c[k], c1 = inputs > 1 ? c[terms + k] : 0.0, factor = k ? 1.0 : 0.5;
-            if (k == terms - 1)
-                for (long i = 0; i < rows; i++) {
-                    after[i] = c0 * x0[i] + c1 * x1[i];
-                    next[i] = splat(0.0);
-                }
-            else
-                for (long i = 0; i < rows; i++)
-                    after[i] = c0 * x0[i] + c1 * x1[i] - after[i] + factor * row_times(twice, i, next);
-            lanes *newest = after;
-            after = next;
-            next = newest;
-        }
-        unpack(out + first * rows, next, rows, rows, members - first);
+    const long rows = n[0], inputs = n[1], terms = n[2], apart = (g->tiles - 1) * rows;
+    const csr twice = *(const csr *)n[3];
+    const lanes *x0 = block[1], *x1 = block[inputs];
+    /* They swap after each term, and the last is to land in the output. */
+    lanes *after = terms % 2 ? block[0] : g->work, *next = terms % 2 ? g->work : block[0];
+    for (long k = terms - 1; k >= 0; k--) {
+        double c0 = c[k], c1 = inputs > 1 ? c[terms + k] : 0.0, factor = k ? 1.0 : 0.5;
+        if (k == terms - 1)
+            for (long i = 0; i < g->tiles * rows; i++) {
+                after[i] = c0 * x0[i] + c1 * x1[i];
+                next[i] = splat(0.0);
+            }
+        else
+            for (long i = 0, j = apart; i < rows; i++, j++) {
+                lanes sum[2];
+                row_times_two(&twice, i, next, apart, sum);
+                sum[0] = c0 * x0[i] + c1 * x1[i] - after[i] + factor * sum[0];
+                sum[1] = c0 * x0[j] + c1 * x1[j] - after[j] + factor * sum[1];
+                after[i] = sum[0], after[j] = sum[1];
+            }
+        lanes *newest = after;
+        after = next;
+        next = newest;
     }
+    return 0;
 }

@@ -14,7 +14,7 @@ typedef struct {
 typedef struct {
     const panels *lower, *upper;
     const csr *lift;
-    const int32_t *row_order, *column_order;
+    const int32_t *lifted, *row_order, *column_order;
     const double *before, *inverse_diagonal, *after;
 } factor;
 
@@ -76,28 +76,26 @@ static inline __attribute__((always_inline)) void sweeps(const int width, long c
     }
 }
 
-/* Two tiles at a time, which halves the reading of the factor. `work` holds 3 rows + 8 lanes. */
-void substitute(long members, long rows, long lifted, const factor *f, const double *rhs,
-                double *out, lanes *work)
+static inline __attribute__((always_inline)) void solve_group(const int width, long rows,
+    long lifted, const factor *f, const lanes *rhs, lanes *out, lanes *restrict x)
 {
     long count = (rows + PANEL - 1) / PANEL;
-    lanes *x = work + rows;
-    for (long first = 0; first < members; first += 2 * LANES) {
-        int width = members - first > LANES ? 2 : 1;
-        for (long w = 0, at = first; w < width; w++, at += LANES) {
-            pack(work, rhs + at * rows, rows, rows, members - at);
-            for (long i = 0; i < rows; i++) {
-                lanes value = work[f->row_order[i]];
-                if (lifted) value -= row_times(f->lift, f->row_order[i], work);
-                x[i * width + w] = f->before[i] * value;
-            }
-        }
-        for (long i = rows * width; i < count * PANEL * width; i++) x[i] = splat(0.0);
-        if (width == 2) sweeps(2, count, f, x);
-        else sweeps(1, count, f, x);
-        for (long w = 0, at = first; w < width; w++, at += LANES) {
-            for (long i = 0; i < rows; i++) work[f->column_order[i]] = f->after[i] * x[i * width + w];
-            unpack(out + at * rows, work, rows, rows, members - at);
-        }
-    }
+    for (long i = 0; i < rows; i++) EACH(w, width)
+        x[i * width + w] = f->before[i] * rhs[w * rows + f->row_order[i]];
+    for (long k = 0; k < lifted; k++) EACH(w, width)
+        x[f->lifted[k] * width + w] -= row_times(f->lift, k, rhs + w * rows);
+    for (long i = rows * width; i < count * PANEL * width; i++) x[i] = splat(0.0);
+    sweeps(width, count, f, x);
+    for (long i = 0; i < rows; i++) EACH(w, width)
+        out[w * rows + f->column_order[i]] = f->after[i] * x[i * width + w];
+}
+
+/* The solution. Both tiles go together, which halves the reading of the factor. n: the rows, how
+   many of them the fixed rows act on, the factor. The work holds 2 (rows + PANEL) lanes. */
+OPERATION(substitute)
+{
+    const factor f = *(const factor *)n[2];
+    if (g->tiles == 2) solve_group(2, n[0], n[1], &f, block[1], block[0], g->work);
+    else solve_group(1, n[0], n[1], &f, block[1], block[0], g->work);
+    return 0;
 }

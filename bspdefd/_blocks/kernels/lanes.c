@@ -109,3 +109,16 @@ static inline lanes row_times(const csr *a, long row, const lanes *x)
     if (k < end) even += a->values[k] * x[a->columns[k]];
     return even + odd;
 }
+
+/* Members are taken a group at a time: one or two tiles of LANES. In a block of the group, the
+   rows of the second tile follow those of the first. */
+#define TILES 2
+typedef struct {
+    long first, members, tiles;
+    lanes *work;
+} group;
+#define EACH_TILE for (long tile = 0; tile < g->tiles; tile++)
+
+/* An operation on a group, with its own integers n and numbers c. Its output is block[0], and its
+   inputs follow. It returns whether the loop that it closes is to be repeated. */
+#define OPERATION(name) long name(const long *n, const double *c, lanes *const *block, const group *g)

@@ -15,6 +15,19 @@ static inline lanes lanes_fmin(lanes a, lanes b) { return unless_nan(a, b, blend
 static inline double scalar_fmax(double a, double b) { return lanes_fmax(splat(a), splat(b))[0]; }
 static inline double scalar_fmin(double a, double b) { return lanes_fmin(splat(a), splat(b))[0]; }
 
+/* Magnitudes are compared as bits, so that a NaN is the largest of all. */
+static inline mask size_bits(lanes x) { return (mask)x & INT64_MAX; }
+static inline mask larger(mask a, mask b) { return (mask)blend(a > b, (lanes)a, (lanes)b); }
+static inline mask largest_of(long rows, const lanes *x)
+{
+    mask four[4] = {0};
+    long row = 0;
+    for (; row + 4 <= rows; row += 4)
+        for (int k = 0; k < 4; k++) four[k] = larger(four[k], size_bits(x[row + k]));
+    for (; row < rows; row++) four[0] = larger(four[0], size_bits(x[row]));
+    return larger(larger(four[0], four[1]), larger(four[2], four[3]));
+}
+
 static inline lanes lanes_integer_power(lanes x, int n)
 {
     lanes product = splat(1.0);

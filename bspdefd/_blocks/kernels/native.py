@@ -1,32 +1,44 @@
-"""Compiling C through PyOP2's cache, and passing arrays to it."""
+"""Compiling the package's C, and passing arrays to it."""
 
 from __future__ import annotations
 
 import ctypes
-import errno
 import hashlib
+import os
 import platform
+import shlex
+import subprocess
+import tempfile
 import threading
+from collections.abc import Callable
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import petsctools
+import scipy.sparse
 from firedrake import parameters
 from mpi4py import MPI
 from numpy.typing import NDArray
-from pyop2.compilation import load
-from pyop2.configuration import configuration
 
-from bspdefd._errors import StorageError
+from bspdefd._errors import SolveError, StorageError
 
 Block = NDArray[np.float64]
 LANES = 8
 """The most members that a kernel takes at once; with narrower registers it takes fewer."""
-_FLAGS = ("-fopenmp-simd", *["-mprefer-vector-width=512"] * (platform.machine() == "x86_64"))
+_FLAGS = (
+    *("-std=gnu11", "-fPIC", "-shared", "-march=native", "-O3", "-ffast-math", "-fopenmp-simd"),
+    *["-mprefer-vector-width=512"] * (platform.machine() == "x86_64"),
+)
+_NO_ROOM = ("No space left", "quota exceeded", "File too large", "File size limit")
 
 
+class Unsupported(Exception):
+    """The fast path cannot handle something; the message says what."""
+
+
+@cache
 def _source(name: str) -> str:
     return files(__package__).joinpath(name).read_text()
 
@@ -40,35 +52,79 @@ def _processor() -> str:
     return f"{platform.machine()} {hashlib.sha256(features.encode()).hexdigest()[:16]}"
 
 
+def _cache_folder() -> Path:
+    """Return where Firedrake keeps its kernels. Importing it sets the variable."""
+    return Path(os.environ.get("PYOP2_CACHE_DIR") or Path.home() / ".cache" / "bspdefd")
+
+
 def separate_cache() -> None:
     """Give Firedrake's kernels a cache for this kind of processor. Call it before the first."""
-    folder = Path(configuration["cache_dir"], _processor().replace(" ", "-"))
     # Not in PyOP2's configuration, which Firedrake's first mesh resets to these.
-    parameters["pyop2_options"]["cache_dir"] = str(folder)
+    if "pyop2_options" in parameters:
+        folder = _cache_folder() / _processor().replace(" ", "-")
+        parameters["pyop2_options"]["cache_dir"] = str(folder)
 
 
 @cache
 def build(source: str) -> ctypes.CDLL:
-    """Return the library compiled from lanes.c, maths.c and ``source``.
+    """Return the library compiled from lanes.c, maths.c and ``source``, by PETSc's compiler.
 
-    Each rank loads its own, so that a member with no work need not take part. PyOP2 compiles for
+    Each rank loads its own, so that a member with no work need not take part. It is compiled for
     the processor at hand; naming that in the source keeps unlike nodes apart in a shared cache.
     """
     code = "\n".join([f"/* {_processor()} */", _source("lanes.c"), _source("maths.c"), source])
-    try:
-        return load(code, "c", cppargs=_FLAGS, ldargs=("-lm",), comm=MPI.COMM_SELF)
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise
-        raise StorageError(
-            f"cannot write a kernel: {error}. Make room in {configuration['cache_dir']} "
+    compiler = shlex.split(petsctools.get_petscvariables()["CC"])
+    command = [*compiler, *_FLAGS, *shlex.split(os.environ.get("PYOP2_CFLAGS", ""))]
+    digest = hashlib.sha256("\n".join([*command, code]).encode()).hexdigest()[:32]
+    target = _cache_folder() / "bspdefd" / f"{digest}.so"
+    if not target.exists():
+        _compile(code, command, target)
+    return ctypes.CDLL(str(target))
+
+
+def _compile(code: str, command: list[str], target: Path) -> None:
+    def no_room(cause: object) -> StorageError:
+        return StorageError(
+            f"cannot write a kernel: {cause}. Make room in {_cache_folder()} "
             "(PYOP2_CACHE_DIR) and in the folder for temporary files (TMPDIR)"
-        ) from error
+        )
+
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        # Other ranks may be at the same kernel, so it gets its name only when it is whole.
+        with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+            source, compiled = Path(folder, "kernel.c"), Path(folder, "kernel.so")
+            source.write_text(code)
+            if not (complaint := _run([*command, str(source), "-o", str(compiled), "-lm"])):
+                source.replace(target.with_suffix(".c"))
+                compiled.replace(target)
+                return
+    except OSError as error:
+        raise no_room(error) from error
+    if cause := next((words for words in _NO_ROOM if words in complaint), None):
+        raise no_room(cause)
+    raise SolveError(f"{command[0]} cannot compile a kernel: {complaint[-2000:]}")
 
 
-def bind(library: ctypes.CDLL, name: str, integers: int, pointers: int) -> Any:
+def _run(command: list[str]) -> str:
+    """Return what went wrong, if anything."""
+    try:
+        ended = subprocess.run(
+            command, capture_output=True, text=True, env={**os.environ, "LC_ALL": "C"}
+        )
+    except OSError as error:
+        return str(error)
+    return (ended.stderr or f"status {ended.returncode}") if ended.returncode else ""
+
+
+def library(file: str) -> ctypes.CDLL:
+    """Return the library of one of the package's own C files."""
+    return build(_source(file))
+
+
+def bind(compiled: ctypes.CDLL, name: str, integers: int, pointers: int) -> Callable[..., None]:
     """Return the void function ``name``, whose arguments are longs and then pointers."""
-    function = getattr(library, name)
+    function = getattr(compiled, name)
     function.argtypes = [ctypes.c_long] * integers + [ctypes.c_void_p] * pointers
     function.restype = None
     return function
@@ -76,27 +132,25 @@ def bind(library: ctypes.CDLL, name: str, integers: int, pointers: int) -> Any:
 
 # Each function's file, and its numbers of integer and of pointer arguments.
 _ROUTINES = {
-    "multiply": ("algebra.c", 3, 4),
-    "substitute": ("factor.c", 3, 4),
     "make_panels": ("factor.c", 1, 5),
     "combine": ("algebra.c", 4, 3),
     "largest": ("algebra.c", 2, 2),
     "largest_of_each": ("algebra.c", 3, 2),
     "correct": ("algebra.c", 3, 4),
-    "clenshaw": ("algebra.c", 4, 5),
-    "normals": ("random.c", 6, 3),
+    "normals": ("random.c", 7, 3),
 }
 
 
 @cache
-def routine(name: str) -> Any:
+def routine(name: str) -> Callable[..., None]:
     """Return one of the package's own C functions."""
     file, integers, pointers = _ROUTINES[name]
-    return bind(build(_source(file)), name, integers, pointers)
+    return bind(library(file), name, integers, pointers)
 
 
 def address(array: np.ndarray) -> int:
     """Return where ``array`` starts. The caller keeps it alive."""
+    array = np.asarray(array)  # a block that is still to be computed has no address
     # mpi4py's way is many times faster, which counts on small meshes.
     return MPI.Get_address(array) if array.flags.c_contiguous else array.ctypes.data
 
@@ -106,14 +160,14 @@ class _Scratch(threading.local):
 
     def __init__(self) -> None:
         self._array = np.empty(0)
-        self._address = 0
+        self.address = self.room = 0
 
     def __call__(self, lanes: int) -> int:
         """Return the address of room for that many ``lanes`` values, on a cache line."""
         if self._array.size < LANES * (lanes + 1):
             self._array = np.empty(LANES * (lanes + 1))
-            self._address = -(-address(self._array) // 64) * 64
-        return self._address
+            self.address, self.room = -(-address(self._array) // 64) * 64, 8 * LANES * lanes
+        return self.address
 
 
 scratch = _Scratch()
@@ -122,7 +176,7 @@ scratch = _Scratch()
 class Struct:
     """A C struct, at ``address``, of pointers to arrays and structs, which it keeps alive."""
 
-    def __init__(self, *parts: Any) -> None:
+    def __init__(self, *parts: np.ndarray | Struct) -> None:
         self.parts = parts
         pointers = [part.address if isinstance(part, Struct) else address(part) for part in parts]
         self._pointers = np.array(pointers, dtype=np.uintp)
@@ -132,7 +186,7 @@ class Struct:
 class NativeCsr(Struct):
     """A scipy CSR ``matrix`` as the ``csr`` of lanes.c."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
         self.matrix = matrix
         self.shape: tuple[int, int] = matrix.shape
         self.flops = 2 * int(matrix.nnz)

@@ -1,142 +1,250 @@
-"""Run one of Firedrake's loops over cells or facets for a whole block of members."""
+"""Firedrake's loops over cells or facets, as operations on groups of members.
+
+This reads Firedrake's private interfaces, and imports them only when it is called: where they have
+changed, its callers meet one of the errors `UNKNOWN_INTERNALS`, and take the general path.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
 
+import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
+import ufl
 from numpy.typing import NDArray
-from pyop2 import op2
+from ufl.algorithms import expand_derivatives, extract_type
 
-from bspdefd._blocks.kernels.native import Block, address, bind, build, scratch
-from bspdefd._blocks.kernels.printer import KernelPrinter, Unsupported, c_type
+from bspdefd._blocks.kernels.native import Block, Unsupported, address
+from bspdefd._blocks.kernels.operation import Operation, run_now
+from bspdefd._blocks.kernels.wrapper import Argument, element_loop
+from bspdefd._errors import PerformanceWarning, warn
+from bspdefd._versions import FIREDRAKE
 
-# Printing is slow next to a small solve, so it is done once for each kernel.
-_functions: dict[tuple[Any, ...], Any] = {}
+UNKNOWN_INTERNALS = (AttributeError, ImportError, TypeError)
 
-# Row k of `table` describes argument k: where its data are, the entities' indices into them, the
-# distance between members, and the length of a member.
-_WRAPPER = """
-void run(long members, long entities, const long (*table)[4], lanes *work)
-{{
-{declare}
-for (long first = 0; first < members; first += LANES) {{
-{pack}
-memset(data0, 0, table[0][3] * sizeof(lanes));
-for (long entity = 0; entity < entities; entity++) {{
-lanes local0[{size}] = {{0}};
-{gather}
-element({locals});
-for (int i = 0; i < {size}; i++) data0[index0[entity * {size} + i]] {update} local0[i];
-}}
-double *out = (double *)table[0][0] + first * table[0][2];
-unpack(out, data0, table[0][2], table[0][2], members - first);
-}}
-}}
-"""
+Index = NDArray[np.int32]
+Varying = Sequence[fd.Function | fd.Constant]
+"""The data that have one value for each member."""
+
+
+def warn_of_unknown_internals(cause: Exception) -> None:
+    """Say that the general path is taken, because of one of the errors `UNKNOWN_INTERNALS`."""
+    warn(
+        f"the fast path does not know this Firedrake's internals ({cause}), so the data are "
+        "evaluated member by member. The results are the same, but come far more slowly. Use "
+        f"Firedrake {FIREDRAKE}, or a newer bspdefd",
+        PerformanceWarning,
+    )
+
+
+def form_loops(form: ufl.Form, varying: Varying) -> list[BlockParloop]:
+    """Return the loops whose outputs add up to a linear form's vector, or a functional's value."""
+    from firedrake.assemble import OneFormAssembler, ZeroFormAssembler
+
+    assembler = (OneFormAssembler if form.arguments() else ZeroFormAssembler)(form)
+    tensor = assembler.allocate()
+    places, length = _places(tensor) if form.arguments() else ({}, 1)
+    loops = []
+    for parloop in assembler.parloops(tensor):
+        output = parloop.arguments[0]
+        index = entries_of(parloop, output)
+        if index is None:
+            index = np.zeros((len(_entities(parloop, False)) * len(_layers(parloop)), 1), np.int32)
+        if (place := places.get(id(output.data))) is not None:
+            index = place[index]
+        loops.append(BlockParloop(parloop, varying, (index, length)))
+    if not loops:
+        raise Unsupported("a form that is identically zero")
+    return loops
+
+
+def interpolation_loop(
+    expression: ufl.core.expr.Expr, target: fd.Function, varying: Varying, to: Index, length: int
+) -> BlockParloop:
+    """Return the loop that puts owned entry k of the interpolant in row ``to[k]``, unless -1."""
+    from firedrake.interpolation import _build_interpolation_callables
+    from pyop2 import op2
+
+    symbolic = fd.interpolate(expression, target.function_space())
+    (parloop,) = _build_interpolation_callables(symbolic, target.dat, op2.WRITE)
+    position = np.full(target.dat.dataset.total_size * target.dat.cdim, -1, np.int32)
+    position[: len(to)] = to
+    index = position[entries_of(parloop, parloop.arguments[0], ghosts=True)]
+    return BlockParloop(parloop, varying, (index, length), assigns=True)
+
+
+def constants_that_count(expression: ufl.core.expr.Expr) -> set[fd.Constant]:
+    """Return the Constants that are left when the form compiler has simplified ``expression``."""
+    try:
+        from tsfc.ufl_utils import preprocess_expression, simplify_abs
+    except ImportError:
+        return extract_type(expand_derivatives(expression), fd.Constant)
+    return extract_type(simplify_abs(preprocess_expression(expression), False), fd.Constant)
+
+
+def signature(expression: ufl.core.expr.Expr) -> object:
+    """Return what two expressions have in common if one kernel serves both."""
+    try:
+        from tsfc.ufl_utils import hash_expr
+    except ImportError:
+        return expression
+    return hash_expr(expression)
+
+
+def _places(data: fd.Function | fd.Cofunction | fd.Constant) -> tuple[dict[int, Any], int]:
+    """Return where the entries of each part's PyOP2 data are in a block, and the block's rows.
+
+    A block has all parts' owned entries, and then their ghosts. None stands for the same order.
+    """
+    from pyop2 import op2
+
+    if isinstance(data.dat, op2.Dat):
+        return {id(data.dat): None}, data.dat.dataset.total_size * data.dat.cdim
+    if not isinstance(data.dat, op2.MixedDat):
+        return {id(data.dat): None}, data.dat.cdim
+    if not all(isinstance(part, op2.Dat) for part in data.dat):
+        raise Unsupported("a mixed space that has a part of real numbers")
+    owned = [part.dataset.size * part.cdim for part in data.dat]
+    ghosts = [
+        part.dataset.total_size * part.cdim - n for part, n in zip(data.dat, owned, strict=True)
+    ]
+    ends = np.cumsum([*owned, *ghosts])
+    ranges = np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1])
+    places = {id(part): np.concatenate(ranges[k :: len(owned)]) for k, part in enumerate(data.dat)}
+    return places, int(ends[-1])
 
 
 class BlockParloop:
-    """``parloop``, in which each of the PyOP2 data ``varying`` has one value for each member.
+    """``parloop``, in which each of the data ``varying`` has one value for each member.
 
-    Without ``written`` the output is summed over the owned entities, ghost entries included. With
-    it, the output is assigned, and has those entries only.
+    ``output`` has the row that each entity adds each of its results to, and the number of rows. A
+    loop that ``assigns`` visits the ghost entities too, and leaves out results whose row is -1.
+    ``used`` says which of the data are the inputs of its `operation`.
     """
 
     def __init__(
-        self, parloop: Any, varying: Sequence[Any], written: NDArray[np.intp] | None = None
+        self, parloop: Any, varying: Varying, output: tuple[Index, int], assigns: bool = False
     ) -> None:
-        self._data = [argument.data for argument in parloop.arguments]
-        if not all(isinstance(d, op2.Dat | op2.Global | op2.Constant) for d in self._data):
-            raise Unsupported("a coefficient on a mixed space")
-        self._inputs = [
-            next((i for i, v in enumerate(varying) if v is data), None) for data in self._data
-        ]
-        self._indices = _indices(parloop, ghosts=written is not None)
-        output = self._data[0]
-        self._length = output.dataset.total_size * output.cdim if isinstance(output, op2.Dat) else 1
-        if written is not None:
-            self._keep_only(written)
-        self._table = np.zeros((len(self._data), 4), dtype=np.int64)
-        self._table[:, 1] = [0 if index is None else address(index) for index in self._indices]
-        # One more than the output has: the place for entries that are not wanted.
-        self._table[0, 2:] = self._length, self._length + 1
+        from pyop2 import op2
 
+        index, self._rows = output
+        needed = (index >= 0).any(axis=1) if assigns else slice(None)
+        self._indices = [np.ascontiguousarray(index[needed], dtype=np.int32)]
+        self._integers = [self._rows, len(self._indices[0]), address(self._indices[0]), 0]
+        layouts = [_places(each) for each in varying]
+        self.used: list[int] = []
+        self._constants: list[Block] = []
+        self._fields: list[tuple[int, Any]] = []
+        self._steady: list[np.ndarray] = []
         kernel = parloop.global_kernel.local_kernel
+        names = [each.name for each in kernel.code[kernel.name].args]
+        arguments = [Argument("block", 0, index.shape[1], "float64")]
+        for argument, name in zip(parloop.arguments[1:], names[1:], strict=True):
+            data, entries = argument.data, entries_of(parloop, argument, assigns)
+            if not isinstance(data, op2.Dat | op2.Global | op2.Constant):
+                raise Unsupported("a coefficient on a mixed space")
+            source = next((k for k, (at, _) in enumerate(layouts) if id(data) in at), None)
+            if source is not None:
+                if (place := layouts[source][0][id(data)]) is not None:
+                    entries = place[entries]
+                self.used += [source] * (source not in self.used)
+                kind, position, word = "block", 1 + self.used.index(source), layouts[source][1]
+            elif entries is None and data.dtype == float:
+                kind, position, word = "numbers", sum(map(np.size, self._constants)), 0
+                self._constants.append(data.data_ro.reshape(-1))
+            else:
+                kind, position, word = "array", 0, self._shared(data, name)
+            if entries is not None:
+                entries = np.ascontiguousarray(entries[needed])
+                self._indices.append(entries)
+            self._integers += [0 if entries is None else address(entries), word]
+            size = None if entries is None else entries.shape[1]
+            arguments.append(Argument(kind, position, size, np.dtype(data.dtype).name))
+        self._lengths = [layouts[source][1] for source in self.used]
         self._flops = kernel.num_flops * len(self._indices[0])
-        layout = tuple(
-            (source is not None, None if index is None else index.shape[1], c_type(data.dtype))
-            for source, index, data in zip(self._inputs, self._indices, self._data, strict=True)
-        )
-        key = (kernel.cache_key, layout, written is None)
-        if key not in _functions:
-            code = _source(kernel.code[kernel.name], layout, "+=" if written is None else "=")
-            _functions[key] = bind(build(code), "run", 2, 2)
-        self._function = _functions[key]
+        self._function = element_loop(kernel, tuple(arguments), assigns)
 
-    def _keep_only(self, written: NDArray[np.intp]) -> None:
-        position = np.full(self._length, len(written), dtype=np.int32)
-        position[written] = np.arange(len(written))
-        self._length = len(written)
-        output = position[self._indices[0]]
-        needed = (output < self._length).any(axis=1)
-        self._indices = [None if i is None else i[needed] for i in [output, *self._indices[1:]]]
+    def _shared(self, data: Any, name: str) -> int:
+        """Note data that all members share, and return their address if they stay as they are."""
+        if data.comm.size == 1 and (data.dtype != float or name.startswith("coords")):
+            self._steady.append(data.data_ro)
+            return address(self._steady[-1])
+        self._fields.append((len(self._integers) + 1, data))
+        return 0
+
+    def operation(self) -> Operation:
+        """Return the loop for the values that the shared data have now."""
+        numbers: list[float] = []
+        for values in self._constants:
+            numbers += values.tolist()
+        integers, copies = self._integers, []
+        if self._fields:
+            integers = integers.copy()
+            for position, data in self._fields:
+                # Asking for halos is slow even where there are none.
+                copies.append(
+                    (data.data_ro_with_halos if data.comm.size > 1 else data.data_ro).copy()
+                )
+                integers[position] = address(copies[-1])
+        return Operation(
+            self._function, self._rows, integers, numbers, 0, self._flops, (self, copies)
+        )
 
     def __call__(self, inputs: Sequence[Block]) -> Block:
         """Return the output for the members whose varying data are the rows of ``inputs``."""
-        out = np.empty((len(inputs[0]), self._length))
-        table, work = self._table, self._length + 1
-        table[0, 0] = address(out)
-        for k in range(1, len(table)):
-            data, source = self._data[k], self._inputs[k]
-            if source is None:
-                # Asking for halos is slow even where there are none.
-                shared = isinstance(data, op2.Dat) and data.comm.size > 1
-                table[k, 0] = address(data.data_ro_with_halos if shared else data.data_ro)
-            else:
-                block = inputs[source]
-                table[k, 0] = address(block)
-                table[k, 2:] = block.strides[0] // block.itemsize, block.shape[1]
-                work += block.shape[1]
-        self._function(len(out), len(self._indices[0]), address(table), scratch(work))
-        PETSc.Log.logFlops(self._flops * len(out))
-        return out
+        return run_now(self.operation(), len(inputs[0]), self.inputs_among(inputs))
+
+    def inputs_among(self, blocks: Sequence[Block]) -> list[Block]:
+        """Return the ``used`` ones of the blocks of all varying data."""
+        inputs = [blocks[k] for k in self.used]
+        if (lengths := [block.shape[-1] for block in inputs]) != self._lengths:
+            raise ValueError(f"blocks have {lengths} rows where {self._lengths} are needed")
+        return inputs
 
 
-def _indices(parloop: Any, ghosts: bool) -> list[Any]:
-    """Return, for each argument, the entries of its data that each entity uses; None if global."""
-    iterset = parloop.iterset
-    entities = np.arange(iterset.total_size if ghosts else iterset.size)
-    if isinstance(iterset, op2.Subset):
-        entities = iterset.indices[entities]
-    layers = _layers(parloop)
-    # A facet between two layers has the nodes of the cell below, and then of the one above.
-    between = (
-        iterset._extruded and parloop.global_kernel._iteration_region == op2.ON_INTERIOR_FACETS
-    )
-    found: list[Any] = []
-    for argument in parloop.arguments:
-        if not isinstance(argument.data, op2.Dat):
-            # A functional is summed into its one entry; other global data need no index.
-            found.append(None if found else np.zeros((len(entities) * len(layers), 1), np.int32))
-            continue
-        node_map, width = argument.map_, argument.data.cdim
-        if node_map is not None and type(node_map) is not op2.Map:
-            raise Unsupported("a coefficient on another mesh")
-        nodes = entities[:, None] if node_map is None else node_map.values_with_halo[entities]
+def entries_of(parloop: Any, argument: Any, ghosts: bool = False) -> Index | None:
+    """Return the entries of an argument's data that each entity uses; None if they are global."""
+    from pyop2 import op2
+
+    if not isinstance(argument.data, op2.Dat):
+        return None
+    return entries_by(parloop, argument.map_, argument.data.cdim, ghosts)
+
+
+def entries_by(parloop: Any, node_map: Any, width: int, ghosts: bool = False) -> Index:
+    """Return those entries, for data that have ``width`` at each node of a PyOP2 map."""
+    from pyop2 import op2
+
+    if node_map is not None and type(node_map) is not op2.Map:
+        raise Unsupported("a coefficient on another mesh")
+    entities, layers = _entities(parloop, ghosts), _layers(parloop)
+    nodes = entities[:, None] if node_map is None else node_map.values_with_halo[entities]
+    if parloop.iterset._extruded:
         offset = 0 if node_map is None or node_map.offset is None else node_map.offset
         nodes = nodes[:, None, :] + layers[None, :, None] * offset
-        if between and node_map is not None:
+        # A facet between two layers has the nodes of the cell below, and then of the one above.
+        if (
+            parloop.global_kernel._iteration_region == op2.ON_INTERIOR_FACETS
+            and node_map is not None
+        ):
             nodes = np.concatenate([nodes, nodes + offset], axis=2)
-        entries = nodes[..., None] * width + np.arange(width)
-        found.append(entries.reshape(-1, nodes.shape[2] * width).astype(np.int32))
-    return found
+    entries = nodes[..., None] * width + np.arange(width) if width > 1 else nodes
+    return entries.reshape(len(entities) * len(layers), nodes.shape[-1] * width).astype(np.int32)
+
+
+def _entities(parloop: Any, ghosts: bool) -> NDArray[np.intp]:
+    from pyop2 import op2
+
+    iterset = parloop.iterset
+    entities = np.arange(iterset.total_size if ghosts else iterset.size)
+    return iterset.indices[entities] if isinstance(iterset, op2.Subset) else entities
 
 
 def _layers(parloop: Any) -> NDArray[np.intp]:
     """Return the layers of an extruded mesh that the loop visits; other meshes have layer 0."""
+    from pyop2 import op2
+
     iterset = parloop.iterset
     if not iterset._extruded:
         return np.arange(1)
@@ -149,36 +257,3 @@ def _layers(parloop: Any) -> NDArray[np.intp]:
         op2.ON_INTERIOR_FACETS: layers[:-1],
     }
     return visited.get(parloop.global_kernel._iteration_region, layers)
-
-
-def _source(kernel: Any, layout: tuple[tuple[bool, int | None, str], ...], update: str) -> str:
-    """Return the element kernel, and a wrapper that gathers its inputs and scatters its output."""
-    declare, pack, gather, varying = [], [], [], set()
-    for k, (argument, (varies, size, scalar)) in enumerate(zip(kernel.args, layout, strict=True)):
-        kind = "lanes" if varies or k == 0 else scalar
-        if kind == "lanes":
-            varying.add(argument.name)
-            declare.append(f"lanes *data{k} = work; work += table[{k}][3];")
-        else:
-            declare.append(f"{kind} *data{k} = ({kind} *)table[{k}][0];")
-        if size is not None:
-            declare.append(f"const int32_t *index{k} = (const int32_t *)table[{k}][1];")
-        if k == 0:
-            continue
-        if varies:
-            block = f"(const double *)table[{k}][0] + first * table[{k}][2]"
-            pack.append(f"pack(data{k}, {block}, table[{k}][2], table[{k}][3], members - first);")
-        if size is None:
-            gather.append(f"{kind} *local{k} = data{k};")
-        else:
-            entry = f"data{k}[index{k}[entity * {size} + i]]"
-            gather.append(f"{kind} local{k}[{size}];")
-            gather.append(f"for (int i = 0; i < {size}; i++) local{k}[i] = {entry};")
-    return KernelPrinter(kernel, varying).function("element") + _WRAPPER.format(
-        declare="\n".join(declare),
-        pack="\n".join(pack),
-        gather="\n".join(gather),
-        locals=", ".join(f"local{k}" for k in range(len(layout))),
-        size=layout[0][1],
-        update=update,
-    )

@@ -15,15 +15,13 @@ import loopy
 import numpy as np
 import pymbolic.primitives as prim
 
+from bspdefd._blocks.kernels.native import Unsupported
+
 _RENAMED = {"abs": "fabs", "max": "fmax", "min": "fmin"}
 _IN_HEADER = {"fabs", "fmax", "fmin", "sqrt", "sin", "cos"}
 _UNARY = {"exp", "log", "erf", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"}
 _BINARY = {"pow", "atan2"}
 _LARGEST_UNROLLED_POWER = 16
-
-
-class Unsupported(Exception):
-    """The fast path cannot handle something; the message says what."""
 
 
 def c_type(dtype: Any) -> str:

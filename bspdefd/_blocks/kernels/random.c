@@ -53,30 +53,51 @@ static inline __attribute__((always_inline)) void box_muller(const words *high, 
     }
 }
 
-/* out[i - first, j] is the normal of sample i, `draw` and ids[j], with variance[j]. One counter
-   serves the samples 4k to 4k + 3. Both arrays are padded to a multiple of 32. */
-void normals(long key0, long key1, long first, long members, long draw, long count,
+/* out[i - first, j] is the normal of sample i, `draw` and ids[j], with variance[j]; its rows are
+   `stride` apart. One counter serves the samples 4k to 4k + 3. Both arrays are padded to a multiple
+   of LANES. */
+void normals(long key0, long key1, long first, long members, long draw, long count, long stride,
              const double *variance, const uint64_t *ids, double *out)
 {
-    for (long group = first / 4; 4 * group < first + members; group++)
-        for (long start = 0; start < count; start += BATCH * LANES) {
-            words zero = {0}, c[4][BATCH];
-            lanes four[4][BATCH];
-            EACH_VECTOR {
-                c[0][b] = ((const words *)(ids + start))[b];
-                c[1][b] = zero + (uint64_t)draw;
-                c[2][b] = zero + (uint64_t)group;
-                c[3][b] = zero;
-            }
-            philox(c, key0, key1);
-            box_muller(c[0], c[1], (const lanes *)(variance + start), four);
-            box_muller(c[2], c[3], (const lanes *)(variance + start), four + 2);
-            for (long k = 0; k < 4; k++) {
-                long member = 4 * group + k - first;
-                if (member < 0 || member >= members) continue;
-                double *to = out + member * count + start;
-                if (start + BATCH * LANES <= count) EACH_VECTOR ((lanes *)to)[b] = four[k][b];
-                else memcpy(to, four[k], (count - start) * sizeof(double));
-            }
+    const long end = (first + members + 3) / 4;
+    for (long next = first / 4, at = 0; next < end && count;) {
+        words zero = {0}, c[4][BATCH];
+        lanes four[4][BATCH], variances[BATCH];
+        long quartet[BATCH], start[BATCH];
+        EACH_VECTOR {
+            quartet[b] = next, start[b] = at;
+            if ((at += LANES) >= count) at = 0, next++;
+            variances[b] = *(const lanes *)(variance + start[b]);
+            c[0][b] = *(const words *)(ids + start[b]);
+            c[1][b] = zero + (uint64_t)draw;
+            c[2][b] = zero + (uint64_t)quartet[b];
+            c[3][b] = zero;
         }
+        philox(c, key0, key1);
+        box_muller(c[0], c[1], variances, four);
+        box_muller(c[2], c[3], variances, four + 2);
+        EACH_VECTOR for (long k = 0; k < 4; k++) {
+            long member = 4 * quartet[b] + k - first;
+            if (member < 0 || member >= members) continue;
+            double *to = out + member * stride + start[b];
+            if (start[b] + LANES <= stride) *(lanes *)to = four[k][b];
+            else memcpy(to, &four[k][b], (count - start[b]) * sizeof(double));
+        }
+    }
+}
+
+/* The same in lanes. n: the key's two words, the first sample, the draw, the count, the variances,
+   the ids. */
+OPERATION(normals_in_lanes)
+{
+    enum { STRIP = 8 * LANES };
+    double strip[TILES * LANES][STRIP] __attribute__((aligned(64)));
+    for (long start = 0, count = n[4]; start < count; start += STRIP) {
+        long length = count - start < STRIP ? count - start : STRIP;
+        normals(n[0], n[1], n[2] + g->first, g->members, n[3], length, STRIP,
+                (const double *)n[5] + start, (const uint64_t *)n[6] + start, strip[0]);
+        EACH_TILE pack(block[0] + tile * count + start, strip[tile * LANES], STRIP, length,
+                       g->members - tile * LANES);
+    }
+    return 0;
 }

@@ -1,0 +1,139 @@
+"""How a step gets onto a tape and off it, and how the runtime's operations join in."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import cast
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.kernels.operation import Operation, function, run_now
+from bspdefd._blocks.replay.deferred import Deferred, is_recorded, on_tape
+from bspdefd._blocks.replay.standin import made
+from bspdefd._blocks.replay.tape import Tape
+
+# A block with more slots, such as a history, is of no use to the tape.
+_MOST_SLOTS = 8
+
+
+class _Tapes(threading.local):
+    """A thread's tapes, one for each number of members, and that of the step under way."""
+
+    def __init__(self) -> None:
+        self.all: WeakValueDictionary[int, Tape] = WeakValueDictionary()
+        self.current: Tape | None = None
+
+
+_tapes = _Tapes()
+
+
+class Recording:
+    """Within this context, `deferred` blocks of ``members`` are recorded, if that is ``wanted``.
+
+    It is on the fast path, when one spatial rank has all rows: no operation then communicates.
+    """
+
+    def __init__(self, members: int, wanted: bool) -> None:
+        self._tape = _tapes.all.get(members) if wanted else None
+        if wanted and members and self._tape is None:
+            self._tape = _tapes.all[members] = Tape(members)
+
+    def __enter__(self) -> None:
+        self._outer, _tapes.current = _tapes.current, self._tape
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        _tapes.current = self._outer
+        if self._tape is None:
+            return
+        if kind is None or issubclass(kind, Exception):
+            self._tape.replay()  # after an error too: a check on the tape may know its cause
+        else:
+            _tapes.all.pop(self._tape.members, None)
+
+
+def deferred(block: Block) -> Block:
+    """Return ``block`` on the tape of the step under way, if there is one.
+
+    Until the step ends, the array must not be changed by any other name.
+    """
+    tape = _tapes.current
+    if tape is None or type(block) is not np.ndarray or block.dtype != float or not block.size:
+        return block
+    fits = block.ndim == 2 or (block.ndim == 3 and block.shape[1] <= _MOST_SLOTS)
+    return (
+        cast(Block, Deferred.given(tape, block)) if fits and len(block) == tape.members else block
+    )
+
+
+def deferred_all(blocks: Mapping[str, Block]) -> dict[str, Block]:
+    """Return each of ``blocks`` `deferred`."""
+    return {name: deferred(block) for name, block in blocks.items()}
+
+
+def computed(*blocks: Block) -> list[Block]:
+    """Return ``blocks`` as arrays, with one replay for all."""
+    stores = [block.store for block in blocks if isinstance(block, Deferred)]
+    for store in stores:
+        store.request()
+    for store in stores:
+        store.tape.replay()
+    return [made(block) for block in blocks]
+
+
+def computed_all(blocks: Mapping[str, Block]) -> dict[str, Block]:
+    """Return each of ``blocks`` `computed`."""
+    return dict(zip(blocks, computed(*blocks.values()), strict=True))
+
+
+def when_measured(block: Block, action: Callable[[Block], None]) -> bool:
+    """Have ``action`` get the largest magnitude in each member, at the block's next replay.
+
+    Return False, and do nothing, unless the block is recorded.
+    """
+    if not is_recorded(block):
+        return False
+    tape, rows = block.store.tape, block.store.rows
+    sizes = np.empty((tape.members, len(block.slots)))
+    measure = Operation(function("replay.c", "largest_in_lanes"), 1, (rows,))
+    for slot, value in enumerate(block.values()):
+        tape.write(tape.record(measure, (value,)), sizes[:, slot : slot + 1])
+    tape.after_replay(lambda: action(sizes[:, 0] if sizes.shape[1] == 1 else sizes.max(axis=1)))
+    return True
+
+
+def drawn(operation: Operation, members: int) -> Block | None:
+    """Return the output of an operation without inputs, if a step of ``members`` is recorded."""
+    tape = _tapes.current
+    if tape is None or tape.members != members or not operation.rows:
+        return None
+    return cast(Block, Deferred.of(tape, tape.record(operation, ())))
+
+
+def on_members(operation: Operation, block: Block, rows: int) -> Block:
+    """Return the output of an operation whose one input has ``rows``, along its last axis."""
+    if block.shape[-1] != rows:
+        raise ValueError(f"a block has {block.shape[-1]} rows where {rows} are needed")
+    if is_recorded(block) and operation.rows:
+        return cast(Block, block.through(operation))
+    array = np.asarray(block)
+    if array.ndim == 2:
+        return run_now(operation, len(array), (array,))
+    members = array.reshape(int(np.prod(array.shape[:-1])), rows)
+    return run_now(operation, len(members), (members,)).reshape(*array.shape[:-1], operation.rows)
+
+
+def on_blocks(operation: Operation, blocks: Sequence[Block], inputs: Sequence[Block]) -> Block:
+    """Return the output of an operation whose ``inputs`` are some of these ``blocks``."""
+    members = len(blocks[0])
+    for block in blocks:
+        if is_recorded(block) and len(block) == members and operation.rows:
+            tape = block.store.tape
+            found = [on_tape(tape, x, (members, x.shape[-1])) for x in inputs]
+            values = [x.store.value(x.slots.start) for x in found if x is not None]
+            if len(values) == len(inputs):
+                return cast(Block, Deferred.of(tape, tape.record(operation, values)))
+            break
+    return run_now(operation, members, inputs)
