@@ -6,12 +6,16 @@ import pytest
 import scipy.sparse
 
 from bspdefd._blocks.algebra.implicit import MemberFailed, solve_implicit
+from bspdefd._blocks.algebra.linear import LinearPart
 from bspdefd._blocks.algebra.matrix import Matrix, mass_matrix
 from bspdefd._blocks.algebra.member_form import MemberForm, MemberJacobian
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix
+from bspdefd._blocks.algebra.member_operator import MemberError
 from bspdefd._blocks.algebra.solver import ComplexSolver, Solver
 from bspdefd._blocks.evaluate import Load, assign
 from bspdefd._blocks.ranks.rows import Rows
+from bspdefd._forms.spatial import SpatialForms
+from bspdefd._forms.symbols import Placeholder
 
 MEMBERS = 11
 
@@ -122,6 +126,30 @@ def check_assembly(mixed, fast):
         assert dense(found.member(member)) == pytest.approx(dense(Matrix.assemble(form, rows)))
 
 
+def check_operator():
+    """M + c K(t, w) for each w, against the same part with w as a plain Constant."""
+    rows, t, w = setting()[0], Placeholder(0.0, name="t"), Placeholder([0.0], name="w")
+
+    def operator(t, w, y, v):
+        return (1 + t) * (fd.sqrt(w[0]) * y.dx(0) * v.dx(0) + w[0] * y.dx(1) * v) * fd.dx
+
+    forms = SpatialForms(rows.space, {"t": t, "w": w}, operator, {1: 0}, None, None, None)
+    linear, plain = LinearPart(forms, t, rows, None, [w]), LinearPart(forms, t, rows, None)
+    nodes, rhs = np.array([[1.0], [-1.0], [3.0]]), np.ones((3, rows.size))
+    with pytest.raises(MemberError, match="NaN") as failure:
+        linear.of(nodes).solver(0.1, 0.5)
+    assert failure.value.member == 1
+    part = linear.of(nodes, strict=False)
+    found = part.solver(0.1, 0.5).solve(rhs.copy())
+    assert np.isnan(found[1]).all()
+    w.assign([3.0])
+    expected = plain.solver(0.1, 0.5).solve(rhs[:1].copy())[0]
+    assert found[2] == pytest.approx(expected)
+    for some in (part.select([2]), part.member(2)):
+        assert some.solver(0.1, 0.5).solve(rhs[:1].copy())[0] == pytest.approx(expected)
+    assert dense(part.stiffness(0).member(2)) == pytest.approx(dense(plain.stiffness(0)))
+
+
 class Reaction:
     """The load of a - 300 y^3, on which a fixed point iteration diverges."""
 
@@ -163,4 +191,5 @@ if __name__ == "__main__":
         check_solves(each)
     check_bad_members()
     check_assembly(mixed=True, fast=True)
+    check_operator()
     check_newton()

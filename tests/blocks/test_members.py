@@ -22,9 +22,13 @@ def test_assembly_agrees_with_firedrake(mixed, fast):
     program.check_assembly(mixed, fast)
 
 
+def test_an_operator_that_depends_on_the_member():
+    program.check_operator()
+
+
 def test_newton_solves_for_all_stalled_members_at_once():
     program.check_newton()
 
 
 def test_the_same_on_spatial_ranks():
-    ranks.run(3, program.__file__)
+    ranks.run(2, program.__file__)

@@ -13,7 +13,7 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from bspdefd._blocks.algebra.factor import _nested_dissection as fill_order
+from bspdefd._blocks.algebra.factor import fill_order
 from bspdefd._blocks.algebra.member_pattern import Indices, LocalPattern
 from bspdefd._blocks.kernels.member_routines import member_routine
 from bspdefd._blocks.kernels.native import LANES, Block, Struct, address, scratch

@@ -11,10 +11,13 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix
-from bspdefd._blocks.algebra.member_pattern import Pattern
+from bspdefd._blocks.algebra.member_pattern import Indices, Pattern
 from bspdefd._blocks.evaluate import Evaluator, Load
+from bspdefd._blocks.kernels.member_loops import matrix_loops
 from bspdefd._blocks.kernels.native import Block
-from bspdefd._blocks.ranks.rows import Rows
+from bspdefd._blocks.kernels.parloop import BlockParloop
+from bspdefd._blocks.ranks.messages import Post
+from bspdefd._blocks.ranks.rows import RowExchange, Rows
 
 Placeholders = Sequence[fd.Function | fd.Constant]
 
@@ -27,7 +30,7 @@ class MemberForm:
     ) -> None:
         self._rows, self._entries = rows, None
         if not expand_derivatives(form).empty():
-            self._entries = _Entries(name, form, rows, placeholders, False)
+            self._entries = _Entries(name, form, rows, placeholders, fast)
 
     def __call__(self, *blocks: Block) -> MemberMatrix:
         """Return the matrix of each member."""
@@ -72,11 +75,33 @@ class _Entries(Evaluator):
         assert self._pattern is not None
         return self._pattern
 
-    def _compile(self, varying):
-        raise NotImplementedError
+    def _compile(self, varying: Placeholders) -> list[BlockParloop]:
+        try:
+            return matrix_loops(self._expression, varying, self._locate)
+        except Exception:
+            self._pattern = None  # Firedrake's may differ
+            raise
 
-    def _finish(self, outputs: list[Block]) -> Block:
-        raise NotImplementedError
+    def _locate(self, row: Indices, column: Indices) -> tuple[Indices, int]:
+        """Make the pattern. Entries in other ranks' rows follow its own, and are sent there."""
+        rows, comm = self._rows, self._rows.comm
+        own = rows.start + np.arange(rows.size, dtype=float)
+        numbers = rows.ghosts.extend(own[None])[0].astype(np.int64)
+        keys, of_term = np.unique(numbers[row] * rows.total + numbers[column], return_inverse=True)
+        owners = np.searchsorted(np.cumsum(comm.allgather(rows.size)), keys // rows.total, "right")
+        foreign, first = owners != comm.rank, rows.start * rows.total
+        post = Post(comm, owners[foreign])
+        kept, arrived = keys[~foreign] - first, post.send(keys[foreign]) - first
+        self._pattern = pattern = Pattern.of(np.union1d(kept, arrived), rows, rows)
+        wanted = post.reply(pattern.counts[: comm.rank].sum() + pattern.places(arrived))
+        self._to_owners = RowExchange(comm, len(pattern.keys), wanted)
+        places = np.empty(len(keys), dtype=np.int64)
+        places[~foreign] = pattern.places(kept)
+        places[foreign] = len(pattern.keys) + np.arange(len(wanted))
+        return places[of_term], len(pattern.keys) + len(wanted)
+
+    def _finish(self, total: Block) -> Block:
+        return self._to_owners.reduce(total)
 
     def _evaluate_one(self) -> Block:
         rows, assembled = self._rows, fd.assemble(self._expression, mat_type="aij").petscmat

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
-from importlib.resources import files
 
-from bspdefd._blocks.kernels.native import bind, build
+from bspdefd._blocks.kernels.native import bind, library
 
 # Each function's file, and its numbers of integer and of pointer arguments.
 _ROUTINES = {
@@ -24,4 +23,4 @@ _ROUTINES = {
 def member_routine(name: str) -> Callable[..., None]:
     """Return one of those functions."""
     file, integers, pointers = _ROUTINES[name]
-    return bind(build(files(__package__).joinpath(file).read_text()), name, integers, pointers)
+    return bind(library(file), name, integers, pointers)
