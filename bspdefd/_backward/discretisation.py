@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr
 
+from bspdefd._backward.integrands import Integrands
+from bspdefd._backward.obstacle import ActiveSets
 from bspdefd._backward.problem import BackwardStatement
 from bspdefd._backward.stokes import StokesStatement
 from bspdefd._blocks.algebra.constraint import Incompressibility
-from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.algebra.linear import BoundaryValues, LinearPart
 from bspdefd._blocks.algebra.matrix import LiveMatrix
+from bspdefd._blocks.algebra.member_form import MemberJacobian
 from bspdefd._blocks.evaluate import Functional, Interpolant, Load
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._blocks.ranks.team import Team
+from bspdefd._forms.reductions import substitute, terminals
+from bspdefd._forms.symbols import Placeholder
 from bspdefd._forms.terms import split_by
 
 
@@ -31,15 +38,18 @@ class Discretisation:
         fast: bool,
     ) -> None:
         self.problem, self.team, self.rows = problem, team, team.rows
-        self.unknown = problem.y
+        self.unknown, self.fast = problem.y, fast
         forms, rows, w = problem.forms, team.rows, [problem.w]
         stokes = isinstance(problem, StokesStatement)
         # A user's options for a saddle point are of no use for the plain mass matrix.
-        self.linear = LinearPart(forms, problem.t, rows, None if stokes else parameters)
+        self.linear = LinearPart(forms, problem.t, rows, None if stokes else parameters, w, fast)
+        self._linear_parts: list[tuple[Block, LinearPart]] = []
         self.constraint: Incompressibility | None = None
         self.net_flux: list[Functional] = []
         self.constrain_z = False
         self.teams = dict.fromkeys(("y", "z", "F", "G"), team)
+        if problem.obstacle is not None:
+            self.teams.update(exercise=team, push=team)
         if isinstance(problem, StokesStatement):
             problem.require_viscous([problem.T])
             self.constraint = Incompressibility(self.linear, problem.Q, parameters)
@@ -50,15 +60,7 @@ class Discretisation:
                 self.net_flux = [
                     Functional("dirichlet", f, rows, w, fast) for f in problem.net_flux()
                 ]
-        self.terminal_y = Interpolant("terminal", problem.terminal, rows, w, fast)
-        self.terminal_z = [Interpolant("terminal", z, rows, w, fast) for z in problem.terminal_z]
-        self.boundary_y, *self.boundary_z = (
-            self.linear.boundary_values("dirichlet", values, w, fast)
-            for values in [
-                [g for _, g in forms.dirichlet],
-                *([z[k] for z in problem.dirichlet_z] for k in range(problem.noise_dim)),
-            ]
-        )
+        self._given_values(fast)
         self.flux = None if forms.flux is None else Load("flux", forms.flux, rows, w, fast)
 
         def load(value: Any) -> Load | None:
@@ -74,17 +76,59 @@ class Discretisation:
             without_y, linear, rest = split_by(problem.driver, problem.y, varying)
         self.driver_without_y, self.driver_with_y = load(without_y), load(rest)
         self.driver_parts = [p for p in (self.driver_with_y, self.driver_without_y) if p]
+        self.jacobian = self.driver_with_y and MemberJacobian(self.driver_with_y, problem.y)
         self.reaction = None
         if linear is not None:
             form = forms.load(fd.replace(linear, {problem.y: forms.trial}))
             self.reaction = LiveMatrix(form, rows)
-        present = {"F": self.driver_parts or self.reaction, "G": self.flux, "p": self.constraint}
+        present = {
+            "F": self.driver_parts or self.reaction,
+            "nonlinearity": self.driver_with_y,
+            "G": self.flux,
+            "p": self.constraint,
+            "exercise": self.obstacle,
+            "push": self.obstacle,
+            "constraints": forms.constraints,
+        }
         self.absent = {name for name, part in present.items() if not part}
+
+    def _given_values(self, fast: bool) -> None:
+        """Make the evaluators of the values that y and z are given."""
+        problem, rows, w = self.problem, self.rows, [self.problem.w]
+        final = {problem.t: Placeholder(problem.T, name="T")}
+        dirichlet = [g for _, g in problem.forms.dirichlet]
+
+        def terminal(values: Sequence[Expr], placeholders: Sequence[fd.Constant]) -> Interpolant:
+            return Interpolant("terminal", substitute(values[0], final), rows, placeholders, fast)
+
+        def boundary(values: Sequence[Expr], placeholders: Sequence[fd.Constant]) -> BoundaryValues:
+            return self.linear.boundary_values("dirichlet", values, placeholders, fast)
+
+        self.terminal_y, self.boundary_y = terminal([problem.terminal], w), boundary(dirichlet, w)
+        self.terminal_z = Integrands(terminal, [problem.terminal_z], problem.w)
+        self.boundary_z = Integrands(boundary, problem.dirichlet_z, problem.w)
+        self.steady_boundary = all(terminals(g).isdisjoint({problem.t, *w}) for g in dirichlet)
+        self.obstacle = None
+        if problem.obstacle is not None:
+            self.obstacle = Interpolant("obstacle", problem.obstacle, rows, w, fast)
+            self.active_sets = ActiveSets(self.linear)
+
+    def linear_at(self, w: Block) -> LinearPart:
+        """Return the matrices and factors of the nodes ``w``. Those of a step's ends are kept."""
+        if not self.linear.by_member:
+            return self.linear
+        for nodes, part in self._linear_parts:
+            if nodes is w or np.array_equal(nodes, w):
+                return part
+        self._linear_parts = [*self._linear_parts[-1:], (w, self.linear.of(w))]
+        return self._linear_parts[-1][1]
 
     @property
     def field_rows(self) -> dict[str, Rows]:
-        """The rows of y, and of the pressure p if there is one."""
-        return {name: self.teams[name].rows for name in ("y", "p") if name in self.teams}
+        """The rows of y, and of the pressure p and the exercise region if there are such."""
+        return {
+            name: self.teams[name].rows for name in ("y", "p", "exercise") if name in self.teams
+        }
 
     def set_time(self, t: float) -> None:
         """Give the problem's time symbol this value."""

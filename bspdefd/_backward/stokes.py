@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from bspdefd._backward.problem import BackwardProblem, BackwardStatement
+from bspdefd._backward.state import Diffusion
 from bspdefd._errors import ProblemError
 from bspdefd._forms import data, spaces, tracing
 from bspdefd._forms.boundary import Subdomain
@@ -81,7 +83,7 @@ class BackwardStokesProblem(BackwardProblem):
     divergence_free_z : False takes z from a plain mass solve, as Sun, Zhao and Zhao (2025) do. That
         is less accurate, and costs a second-order θ-scheme its order in z.
 
-    The others are those of `BackwardProblem`.
+    The others are those of `BackwardProblem`, but an ``obstacle`` is refused.
     """
 
     _unknown = "u"
@@ -97,17 +99,24 @@ class BackwardStokesProblem(BackwardProblem):
         driver: Any = 0,
         dirichlet: Any = None,
         flux: Any = None,
-        noise_dim: int = 1,
-        start: Any = 0,
+        obstacle: None = None,
+        state: Diffusion | Sequence[Diffusion] | None = None,
+        noise_dim: int | None = None,
+        start: Any = None,
         exact: Any = None,
         divergence_free_z: bool = True,
         quadrature_degree: int | None = None,
     ) -> None:
+        if obstacle is not None:
+            raise ProblemError(
+                "an obstacle cannot be combined with a Stokes problem: a velocity that is held at "
+                "some nodes need not be able to have div u = 0"
+            )
         V, self._Q = stable_pair(Z)
         self.Z, self.divergence_free_z = Z, bool(divergence_free_z)
 
         def operator(t: Any, y: Any, v: Any) -> Any:
-            given = tracing.call(viscosity, "viscosity", t=t)
+            given = tracing.call(viscosity, "viscosity", ": it cannot depend on w", t=t)
             self._viscosity = nu = data.expression(given, "viscosity", (), V.mesh())
             return nu
 
@@ -115,7 +124,7 @@ class BackwardStokesProblem(BackwardProblem):
             raise ProblemError("viscosity must be positive, not 0")
         super().__init__(
             V, T, terminal=terminal, operator=operator, driver=driver, dirichlet=dirichlet,
-            flux=flux, noise_dim=noise_dim, start=start, exact=exact,
+            flux=flux, state=state, noise_dim=noise_dim, start=start, exact=exact,
             quadrature_degree=quadrature_degree,
         )  # fmt: skip
         own: Any = Reading(self).own

@@ -22,6 +22,15 @@ class Nodes:
     w: Block
     labels: NDArray[np.intp]
 
+    @property
+    def motions(self) -> NDArray[np.intp] | None:
+        """For each node, the motion in each slot of z, or -1; None if z has all motions in order."""
+        return None
+
+    def by_motion(self, z: Block) -> Block:
+        """Return z with all motions in order. The next call may overwrite it."""
+        return z
+
 
 class Grid(ABC):
     """The nodes at each time, and the expectations between them."""

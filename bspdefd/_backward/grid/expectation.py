@@ -61,6 +61,14 @@ class Transition:
             for lattice in range(len(source.lattices))
         ]
 
+    def E(self, block: Block) -> Block:
+        """Return E[block]."""
+        return self.gather(block).E()
+
+    def E_dW(self, block: Block) -> Block:
+        """Return E[block dW]."""
+        return self.gather(block).E_dW()
+
     @PETSc.Log.EventDecorator("bspdefd.halo")
     def gather(self, block: Block) -> Neighbourhood:
         """Return the part of a source level's field that this member's target nodes need."""

@@ -57,6 +57,12 @@ class Nodes:
         offsets = [lattice.spacing * self.indices(k) for k, lattice in enumerate(lattices)]
         self.w: Block = start + np.concatenate(offsets)
 
+    motions = None
+
+    def by_motion(self, z: Block) -> Block:
+        """Return z, which has all motions in order."""
+        return z
+
     def view(self, block: Block, lattice: int) -> Block:
         """Return a lattice's part of ``block``, with one leading axis for each axis of its box."""
         box = self.boxes[lattice][self._rank]

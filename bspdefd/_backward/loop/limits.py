@@ -8,6 +8,10 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
+from bspdefd._backward.discretisation import Discretisation
+from bspdefd._backward.grid.base import Grid
+from bspdefd._backward.node_spectrum import NodeSpectrum
+from bspdefd._backward.steps.operations import shown
 from bspdefd._blocks.algebra.limits import Spectrum, Steps, past_the_limit, would_do
 from bspdefd._blocks.algebra.region import Complexes, Reals, is_stable, root_growth
 from bspdefd._errors import SchemeError, StabilityWarning
@@ -19,11 +23,18 @@ from bspdefd._symbolic.reports.report import Report
 class StepGuard:
     """Checks steps against a ``report`` that is ok."""
 
-    def __init__(self, report: Report, spectrum: Spectrum, time: TimeGrid) -> None:
-        self._report, self._spectrum, self._time = report, spectrum, time
+    def __init__(self, report: Report, of: Discretisation, time: TimeGrid) -> None:
+        self._report, self._time = report, time
+        self._spectrum = NodeSpectrum(of) if of.linear.by_member else Spectrum(of.linear, of.team)
         self._watch_range = not report["A-stability"].holds
         self._passed: set[tuple[bytes, float]] = set()
         self._resolved = False
+
+    def cover(self, grid: Grid) -> None:
+        """From now on check the operator at every node of ``grid``, if it depends on w."""
+        limited = self._watch_range or self._report.step_limit != sp.oo
+        if limited and isinstance(self._spectrum, NodeSpectrum):
+            self._spectrum.cover({float(t): grid.nodes(float(t)).w for t in self._time.times})
 
     def allows(self, indices: range) -> bool:
         """Return whether the steps with these ``indices`` are within the limit."""
@@ -45,7 +56,14 @@ class StepGuard:
         steps = spectrum.distinct(time, indices)
         if all(spectrum.is_symmetric(t) for t, _ in steps):
             limit, (_, n) = report.step_limit, spectrum.stiffest(time, indices)
-            raise past_the_limit(report.scheme, str(limit), float(limit), spectrum, time, n)
+            error = past_the_limit(report.scheme, str(limit), float(limit), spectrum, time, n)
+            if isinstance(spectrum, NodeSpectrum):
+                node = shown(spectrum.stiffest_node(time.times[n + 1]))
+                error = SchemeError(
+                    f"{error} The limit holds at every node of the ξ-grid, and the operator is "
+                    f"stiffest at {node}."
+                )
+            raise error
         message = (
             f"the operator is not symmetric, and the step dt = {time.largest:.4g} takes its "
             f"numerical range outside the stability region of {report.scheme}. "

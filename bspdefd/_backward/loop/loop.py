@@ -26,7 +26,6 @@ from bspdefd._backward.problem import BackwardProblem
 from bspdefd._backward.steps.schedule import schedule
 from bspdefd._backward.steps.sweep import Sweep
 from bspdefd._backward.stokes import StokesStatement
-from bspdefd._blocks.algebra.limits import Spectrum
 from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError, SchemeError, SolveError
 from bspdefd._forms.reading import EXACT, Reading, too_late
@@ -117,7 +116,7 @@ class BackwardLoop:
         self.source = self._program.source
         self.plan = self._planned(self._resolution.initial, iterative=bool(parameters))
 
-        guard = StepGuard(report, Spectrum(of.linear, team), time) if report.ok else None
+        guard = StepGuard(report, of, time) if report.ok else None
         self._guard = None if unsafe else guard
         if self._guard is not None:
             self._guard.check(range(len(time.steps)))

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from bspdefd._backward import obstacle
 from bspdefd._backward.discretisation import Discretisation
-from bspdefd._backward.grid.expectation import Neighbourhood, Transition
-from bspdefd._backward.grid.nodes import Nodes
+from bspdefd._backward.grid.base import Nodes
+from bspdefd._backward.grid.transition import Expectation, Transition, expectations
+from bspdefd._backward.steps.driver import DriverWithY, picked
 from bspdefd._blocks.algebra.implicit import MemberFailed, Members, solve_implicit
 from bspdefd._blocks.algebra.matrix import Matrix
-from bspdefd._blocks.evaluate import Load
+from bspdefd._blocks.algebra.member_matrix import MemberMatrix
+from bspdefd._blocks.algebra.member_operator import MemberError
+from bspdefd._blocks.algebra.member_solver import MemberSolver
+from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._errors import ProblemError, SolveError
 
@@ -42,7 +46,10 @@ class Level:
 
 
 class Operations:
-    """The operations for one level's ``nodes``, given the transitions from the later levels."""
+    """The operations for one level's ``nodes``, given the transitions from the later levels.
+
+    The pressure and the exercise region, which no step reads, are found only if they are ``wanted``.
+    """
 
     def __init__(
         self,
@@ -50,29 +57,58 @@ class Operations:
         nodes: Nodes,
         transitions: Mapping[int, Transition],
         tolerance: float,
-        pressure: bool,
+        wanted: bool,
     ) -> None:
-        self._wants_pressure = pressure
-        self._of, self._w = discretisation, nodes.w
+        self._wanted = wanted
+        self._of, self._nodes, self._w = discretisation, nodes, nodes.w
         self._transitions, self._tolerance = transitions, tolerance
+        self._failure: SolveError | None = None
 
-    def gather(self, level: Level, field: str) -> Neighbourhood:
-        """Exchange halos, and return a later field at the nodes that expectations reach."""
-        return self._transitions[level.position].gather(level.fields[field])
+    def transition(self, level: Level) -> Transition:
+        """Return what takes the expectations of a later level's fields."""
+        return self._transitions[level.position]
+
+    def expectations(self, *sums: Expectation) -> Block | tuple[Block, ...]:
+        """Return the values of these sums of expectations, with one exchange."""
+        values = sums if isinstance(sums[0], np.ndarray) else expectations(*sums)
+        if self._failure is not None:
+            raise self._failure
+        return values[0] if len(sums) == 1 else tuple(values)
 
     def mass(self) -> Matrix:
         """Return M."""
         return self._of.linear.mass
 
-    def operator(self, t: float) -> Matrix:
-        """Return K(t)."""
-        return self._of.linear.stiffness(t)
+    def regular_mass(self) -> Matrix:
+        """Return M, with the constraints in the rows that have no mass."""
+        return self._of.linear.regular_mass
 
-    def solve_y(self, t: float, stiffness: float, rhs: Block, boundary: Block) -> Block:
+    def without_constraints(self, load: Block) -> Block:
+        """Return ``load`` with zero in the rows that have no mass."""
+        return self._of.linear.without_constraints(load)
+
+    def operator(self, level: Level) -> Matrix | MemberMatrix:
+        """Return K at the time and the nodes of a later level."""
+        try:
+            return self._of.linear_at(level.nodes.w).stiffness(level.t)
+        except SolveError as error:
+            # It may fail on this member alone, for which the others would wait in the exchange.
+            self._failure = _located(error, level.nodes.w)
+            return self.mass()
+
+    def _solver(
+        self, t: float, stiffness: float, plus: tuple[float, Matrix] | None = None
+    ) -> Solver | MemberSolver:
+        try:
+            return self._of.linear_at(self._w).solver(stiffness, t, plus)
+        except SolveError as error:
+            raise _located(error, self._w) from None
+
+    def solve_y(
+        self, t: float, stiffness: float, rhs: Block, boundary: Block, guess: Block | None = None
+    ) -> Block:
         """Return y, where (M + stiffness K) y = rhs."""
-        solver = self._of.linear.solver(stiffness, t)
-        self._solved = (solver, rhs, boundary)
-        return solver.solve(rhs, boundary)
+        return self._solve(t, self._solver(t, stiffness), rhs, boundary, guess)[0]
 
     def solve_z(self, t: float, rhs: Block, boundary: Block) -> Block:
         """Return z, where M z = rhs; under the constraint, if z is to obey it."""
@@ -82,22 +118,46 @@ class Operations:
         )
 
     @property
-    def solver(self) -> Any:
-        """The solver that gave y."""
+    def solver(self) -> Solver | MemberSolver:
+        """The solver that gave y, without an obstacle's pins."""
         return self._solved[0]
 
     def pressure(self, weight: float) -> Block | None:
         """Return the multiplier of the solve for y, over ``weight``; None unless it is wanted."""
         solver, rhs, boundary = self._solved
-        return solver.multiplier(rhs, boundary) / weight if self._wants_pressure else None
+        return solver.multiplier(rhs, boundary) / weight if self._wanted else None
+
+    def exercise(self, dt: float) -> Block | None:
+        """Return 1 where the obstacle has held y up in this step; None unless it is wanted."""
+        share = dt / self._of.problem.T
+        return self._of.active_sets.region(self._contact, share) if self._wanted else None
+
+    def push(self, weight: float) -> Block:
+        """Return the load with which the obstacle has held y up, over ``weight``."""
+        return self._contact.push / weight
+
+    def contact(self, t: float, y: Block) -> Block:
+        """Return 1 where y is on the obstacle."""
+        return obstacle.touching(self._of.linear, y, self._lowest(t)).astype(float)
+
+    def consistent(self, t: float, y: Block, z: Block) -> Block:
+        """Return the terminal value, made to obey the constraints."""
+        of = self._of
+
+        def load(y: Block) -> Block:
+            parts = [self.driver(t, y, z)] if "F" not in of.absent else []
+            return sum([*parts, *([self.flux(t)] if of.flux else [])], np.zeros(y.shape))
+
+        y[:, of.linear.fixed] = self.boundary_y(t)
+        return of.linear_at(self._w).consistent(t, y, load, of.steady_boundary)
 
     def terminal_y(self, t: float) -> Block:
         """Return the interpolant of the terminal value."""
         return self._finite(self._of.terminal_y(self._w), "the terminal value", t)
 
     def terminal_z(self, t: float) -> Block:
-        """Return the interpolant of the terminal value's gradient in w."""
-        return np.stack([component(self._w) for component in self._of.terminal_z], axis=1)
+        """Return the interpolant of the volatility times the terminal value's gradient in w."""
+        return self._of.terminal_z(self._w, self._nodes.motions)
 
     def boundary_y(self, t: float) -> Block:
         """Return y in the Dirichlet rows."""
@@ -117,7 +177,7 @@ class Operations:
     def boundary_z(self, t: float) -> Block:
         """Return z in the Dirichlet rows."""
         self._of.set_time(t)
-        values = np.stack([component(self._w) for component in self._of.boundary_z], axis=1)
+        values = self._of.boundary_z(self._w, self._nodes.motions)
         return self._finite(values, "the w-gradient of the Dirichlet value", t)
 
     def flux(self, t: float) -> Block:
@@ -129,6 +189,7 @@ class Operations:
     def driver(self, t: float, y: Block, z: Block) -> Block:
         """Return F(y, z), the load of the driver."""
         self._of.set_time(t)
+        z = self._nodes.by_motion(z)
         return self._finite(self._of.driver(self._w, y, z), "the driver", t, _STEP_ADVICE)
 
     def iterate(
@@ -139,38 +200,120 @@ class Operations:
         rhs: Block,
         boundary: Block,
         z: Block,
-        guess: Block,
+        guess: Block | None = None,
     ) -> tuple[Block, Block]:
         """Return y and F(y, z), where (M + stiffness K) y = rhs + weight F(y, z)."""
-        of, loads = self._of, []
+        of, loads, z = self._of, [], self._nodes.by_motion(z)
         reaction = None if of.reaction is None else of.reaction.current()
-        solver = of.linear.solver(stiffness, t, None if reaction is None else (-weight, reaction))
+        solver = self._solver(t, stiffness, None if reaction is None else (-weight, reaction))
         of.set_time(t)
         if of.driver_without_y is not None:
-            loads.append(of.driver_without_y(self._w, guess, *z.swapaxes(0, 1)))
+            # It does not read y, for which any block will do.
+            loads.append(of.driver_without_y(self._w, rhs, *z.swapaxes(0, 1)))
             rhs = rhs + weight * self._finite(loads[0], "the driver", t, _STEP_ADVICE)
-        if of.driver_with_y is None:
-            y = solver.solve(rhs, boundary)
-        else:
-            # Where y passes through zero, its change over a step is the size that matters.
-            scale = np.sqrt(abs(weight)) * of.rows.largest_of_each(z)
-            load = _Driver(of, of.driver_with_y, self._w, z)
-            try:
-                y, F = solve_implicit(
-                    solver, rhs, weight, load, guess, boundary, scale, self._tolerance
-                )
-            except MemberFailed as failure:
-                raise SolveError(
-                    f"{failure} {self._at(t, failure.member)}. {_STEP_ADVICE}"
-                ) from None
-            loads.append(F)
-            rhs = rhs + weight * F if self._wants_pressure and of.constraint else rhs
+        y, F = self._solve(
+            t, solver, rhs, boundary, guess, (weight, z) if of.driver_with_y else None
+        )
+        loads += [] if F is None else [F]
         if reaction is not None:
             loads.append(reaction @ y)
         for other in loads[1:]:
             loads[0] += other
-        self._solved = (solver, rhs, boundary)
         return y, loads[0]
+
+    def _solve(
+        self,
+        t: float,
+        solver: Solver | MemberSolver,
+        rhs: Block,
+        boundary: Block,
+        guess: Block | None,
+        implicit: tuple[float, Block] | None = None,
+    ) -> tuple[Block, Block | None]:
+        """Return y; and the part of F that has y, if it is ``implicit`` with a weight and a z."""
+        of = self._of
+        self._solved = (solver, rhs, boundary)
+        try:
+            if of.obstacle is not None:
+                assert guess is not None
+                return self._above_obstacle(t, solver, rhs, boundary, guess, implicit)
+            if implicit is None:
+                return solver.solve(rhs, boundary), None
+            y, F = self._implicit(solver, rhs, boundary, guess, self._w, *implicit)
+        except MemberFailed as failure:
+            raise SolveError(f"{failure} {self._at(t, failure.member)}. {_STEP_ADVICE}") from None
+        if self._wanted and of.constraint:
+            self._solved = (solver, rhs + implicit[0] * F, boundary)
+        return y, F
+
+    def _implicit(
+        self,
+        solver: Solver | MemberSolver,
+        rhs: Block,
+        boundary: Block,
+        guess: Block,
+        w: Block,
+        weight: float,
+        z: Block,
+    ) -> tuple[Block, Block]:
+        # Where y passes through zero, its change over a step is the size that matters.
+        scale = np.sqrt(abs(weight)) * self._of.rows.largest_of_each(z)
+        load = DriverWithY(self._of, w, z)
+        return solve_implicit(solver, rhs, weight, load, guess, boundary, scale, self._tolerance)
+
+    def _above_obstacle(
+        self,
+        t: float,
+        solver: Solver | MemberSolver,
+        rhs: Block,
+        boundary: Block,
+        guess: Block,
+        implicit: tuple[float, Block] | None,
+    ) -> tuple[Block, Block | None]:
+        rhs, boundary, lowest = np.asarray(rhs), np.asarray(boundary), self._lowest(t)
+        self._require_above(t, boundary, lowest)
+        latest = np.maximum(np.asarray(guess), lowest)
+        F = None if implicit is None else np.empty(rhs.shape)
+
+        def attempt(pinned: MemberSolver, members: Members) -> tuple[Block, Block]:
+            some = picked(members)
+            if implicit is None:
+                return pinned.solve(rhs[some].copy(), boundary[some]), rhs[some]
+            weight, z = implicit
+            try:
+                latest[some], F[some] = self._implicit(
+                    pinned, rhs[some], boundary[some], latest[some], self._w[some], weight, z[some]
+                )
+            except MemberFailed as failure:
+                raise MemberFailed(int(members[failure.member]), str(failure)) from None
+            return latest[some], rhs[some] + weight * F[some]
+
+        tolerance = obstacle.ROUNDING + (0 if implicit is None else 10 * self._tolerance)
+        self._contact = self._of.active_sets.solve(
+            solver, self._w, lowest, guess, attempt, tolerance
+        )
+        return self._contact.y, F
+
+    def _lowest(self, t: float) -> Block:
+        """Return the obstacle, which may be -inf."""
+        self._of.set_time(t)
+        lowest = np.asarray(self._of.obstacle(self._w))
+        self._finite(np.maximum(lowest, 0), "the obstacle", t)
+        return lowest
+
+    def _require_above(self, t: float, boundary: Block, lowest: Block) -> None:
+        rows, there = self._of.rows, lowest[:, self._of.linear.fixed]
+        gaps = rows.largest(np.maximum(there - boundary, 0))
+        if not gaps.any():
+            return
+        sizes = rows.largest(np.maximum(lowest, 0)) + rows.largest(boundary)
+        if (below := gaps > 1e-9 * sizes + 1e-14).any():
+            member = self._nearest(below)
+            raise ProblemError(
+                f"the Dirichlet value is {gaps[member]:.3g} below the obstacle "
+                f"{self._at(t, member)}, so y cannot obey both. If the obstacle is to hold there, "
+                "give max_value(value, obstacle) as the Dirichlet value"
+            )
 
     def require_finite(self, fields: Mapping[str, Block], t: float) -> None:
         """Raise if one of a new level's fields is not finite."""
@@ -189,24 +332,20 @@ class Operations:
         return int(np.argmin(np.where(among, distances, np.inf)))
 
     def _at(self, t: float, member: int) -> str:
-        return f"at t = {t:g}, w = [{', '.join(f'{w:.4g}' for w in self._w[member])}]"
+        return f"at t = {t:g}, {shown(self._w[member])}"
 
 
-class _Driver:
-    """The part of the driver that depends on y, at a level's nodes and its z."""
+def shown(w: Block) -> str:
+    """Return a node as messages have it."""
+    return f"w = [{', '.join(f'{value:.4g}' for value in w)}]"
 
-    def __init__(self, of: Discretisation, load: Load, w: Block, z: Block) -> None:
-        self._of, self._load, self._w, self._z = of, load, w, z
 
-    def _blocks(self, y: Block, members: Members) -> tuple[Block, ...]:
-        consecutive = members[-1] - members[0] + 1 == len(members)
-        which = slice(members[0], members[-1] + 1) if consecutive else members
-        return self._w[which], y, *self._z[which].swapaxes(0, 1)
-
-    def __call__(self, y: Block, members: Members) -> Block:
-        return self._load(*self._blocks(y, members))
-
-    def jacobian(self, y: Block, members: Members) -> Matrix:
-        """Return the derivative in y, for one member."""
-        form = self._load.jacobian(self._of.unknown, *self._blocks(y, members))
-        return Matrix.assemble(form, self._of.rows)
+def _located(error: SolveError, w: Block) -> SolveError:
+    """Return ``error`` with the node whose matrix it is about, if it is about one."""
+    if not isinstance(error, MemberError):
+        return error
+    return SolveError(
+        f"{str(error).rstrip('.')}. That is at {shown(w[error.member])}, and the operator must be "
+        "usable at every node of the ξ-grid: guard its coefficients with conditional or max_value, "
+        "or give the state bounds"
+    )

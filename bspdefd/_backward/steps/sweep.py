@@ -124,7 +124,9 @@ class Sweep:
         self.levels = {**kept, position: Level(position, move.t, nodes, fields)}
         self.position, self.solver = position, op.solver
 
-    def at(self, w: Block, names: tuple[str, ...] = ("y", "z", "p")) -> dict[str, Block]:
+    def at(
+        self, w: Block, names: tuple[str, ...] = ("y", "z", "p", "exercise")
+    ) -> dict[str, Block]:
         """Return the latest fields at ``w``, on every member, with one entry for each lattice."""
         level = self.level
         return {
