@@ -101,10 +101,17 @@ def draw_backward(
                     # A pressure has other units, so it is judged only where the velocity vanishes.
                     is_judged = field.name() != "p" or peaks[fields[0].name()] <= floor
                     if is_judged and _size(values).max(initial=0) <= floor:
-                        values, name = 0 * values, f"{name} = 0 to rounding,"
-                    row.append(partial(_field, view, values, f"{name} {where}"))
+                        row.append(partial(_vanishing, f"{name} {where}"))
+                    else:
+                        row.append(partial(_field, view, values, f"{name} {where}"))
             canvas.rows.append(row[: _MOST_PIECES + 1])
     canvas.save(title, file)
+
+
+def _vanishing(title: str, axes: Axes) -> None:
+    axes.set_axis_off()
+    text = f"{title}\nis 0, to rounding.\n\n--at T,W shows other points."
+    axes.figure.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)
 
 
 def _peak(field: fd.Function) -> float:
@@ -136,7 +143,7 @@ def draw_statistics(
 
 def _verdict(mean: Array, error: Array) -> str:
     is_noise = _size(error).any() and (_size(mean) <= _BY_CHANCE * _size(error)).all()
-    return ": 0 within its error" if is_noise else ""
+    return ": within noise of 0" if is_noise else ""
 
 
 def _graphs(

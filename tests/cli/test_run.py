@@ -192,9 +192,9 @@ def test_an_installed_wheel_works_outside_the_checkout(tmp_path):
     subprocess.run(
         [*pip, "install", "--no-deps", "--target", site, *tmp_path.glob("*.whl")], check=True
     )
-    assert (site / "bspdefd" / "py.typed").exists() and (
-        site / "bspdefd" / "schemes" / "bdf2.py"
-    ).exists()
+    ours = [file for kind in ("*.py", "*.c") for file in (source / "bspdefd").rglob(kind)]
+    wanted = ["bspdefd/py.typed", "bspdefd/schemes/bdf2.py", *(f.relative_to(source) for f in ours)]
+    assert [name for name in wanted if not (site / name).exists()] == []
     work.mkdir()
     (work / "mine.py").write_text(
         "import bspdefd as bs\nassert '/site/' in bs.__file__\nscheme = bs.ThetaScheme(.5, .5, "
