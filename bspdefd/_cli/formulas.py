@@ -27,7 +27,7 @@ def load_scheme(arguments: argparse.Namespace) -> Scheme:
         raise UserError(
             f"`scheme` in {arguments.scheme} is a {type(scheme).__name__}, not a scheme"
         )
-    loaded.add(repr(scheme))
+    loaded.update((repr(scheme), str(scheme)))
     return scheme
 
 

@@ -32,7 +32,7 @@ def command(arguments: argparse.Namespace) -> int:
         # Only now has everything been checked.
         session.on_first_rank(session.folder.begin)
         session.say(
-            f"Scheme: {arguments.scheme or session.scheme}, order {loop.report.order}\n{loop.plan}"
+            f"Scheme: {arguments.scheme or 'as declared'}, order {loop.report.order}\n{loop.plan}"
         )
         with session.timing("solve"):
             result = loop.run()

@@ -29,6 +29,7 @@ _PHRASES = [
         lambda m: f"{_flag(m[1])} {(m[2] or '').strip(chr(34) + chr(39))}".strip(),
     ),
     (rf"^(each of )?({_VALUED}) (?=must|is |are )", lambda m: f"{m[1] or ''}{_flag(m[2])} "),
+    (r"\bsteps and cells\b", "--steps and --cells"),
     (r"\bPass (?=--)", "Add "),
     (r"\bpass (?=--)", "add "),
     (r"Leave out solver_parameters", "Leave out PETSc's options"),
@@ -57,9 +58,13 @@ def in_flags(message: str, arguments: argparse.Namespace) -> str:
     """Return ``message`` with flags for keywords, and catalogue names for declarations."""
     if arguments.command == "check":
         return message
+    from bspdefd._cli.formulas import loaded
+
+    for written in loaded:
+        message = message.replace(written, getattr(arguments, "scheme", None) or "the scheme")
     while found := re.search(r"\b(Theta|Multistep|Stability)Scheme\(", message):
         end = _closing(message, found.end())
-        name = _name_of(message[found.start() : end], arguments)
+        name = _name_of(message[found.start() : end])
         message = message[: found.start()] + name + message[end:]
     for pattern, replacement in _PHRASES:
         message = re.sub(pattern, replacement, message)  # type: ignore[call-overload]
@@ -81,12 +86,12 @@ def _schemes() -> dict[str, Scheme]:
     return {name: import_module(f"bspdefd.schemes.{name}").scheme for name in catalogue("scheme")}
 
 
-def _name_of(declaration: str, arguments: argparse.Namespace) -> str:
+def _name_of(declaration: str) -> str:
     """Return the name of the scheme that Python's ``declaration`` makes, or else its flags."""
-    from bspdefd._cli.formulas import declared, loaded
+    from bspdefd._cli.formulas import declared
 
-    if declaration in loaded:
-        return arguments.scheme or "the scheme"
+    if declaration.endswith("...)"):
+        return "the scheme"
     kind, _, inside = declaration[:-1].partition("(")
     flags: dict[str, Any] = dict.fromkeys(("theta", "A", "B", "L", "delta", "min_stages"))
     if kind == "StabilityScheme":
