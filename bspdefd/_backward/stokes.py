@@ -7,14 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
-import ufl
-from ufl.algorithms import expand_derivatives
 
 from bspdefd._backward.problem import BackwardProblem, BackwardStatement
 from bspdefd._backward.state import Diffusion
 from bspdefd._errors import ProblemError
 from bspdefd._forms import data, spaces, tracing
-from bspdefd._forms.boundary import Subdomain
+from bspdefd._forms.flux import net_flux
 from bspdefd._forms.reading import Reading
 from bspdefd._threads import in_turn
 
@@ -52,19 +50,7 @@ class StokesStatement(BackwardStatement):
 
     def net_flux(self) -> list[Any]:
         """Return the forms of the Dirichlet data's net flux, and of what quadrature may explain."""
-        forms = self.forms
-        normal, degree = fd.FacetNormal(forms.mesh), forms.degree + 4
-        net = allowed = ufl.Form([])
-        later: set[Any] = set()
-        for where, g in reversed(forms.dirichlet):
-            flux = fd.dot(g, normal)
-            if "on_boundary" not in later or where.covers() - later:
-                net += where.integral(flux, degree)
-                allowed += where.integral(1e-3 * abs(flux) + 1e-9 * fd.sqrt(fd.dot(g, g)), degree)
-                if replaced := tuple(sorted(where.covers() & later, key=str)):
-                    net += Subdomain(forms.mesh, replaced).integral(-flux, degree)
-            later |= where.covers()
-        return [] if expand_derivatives(net).empty() else [net, allowed]
+        return net_flux(self.forms, lambda g: fd.dot(g, fd.FacetNormal(self.forms.mesh)))
 
 
 class BackwardStokesProblem(BackwardProblem):

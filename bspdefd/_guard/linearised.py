@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bspdefd._blocks.algebra.linear import LinearPart
 from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._guard.bases import orthonormal, shared_basis
 from bspdefd._guard.models import Complexes, Modes
 
 # The relative sizes of perturbations: for the derivative, and for a secant.
@@ -47,9 +48,14 @@ class Situation:
     operator_time: float | None = None
     """The time at which the operator is taken, if that is not ``t``."""
 
+    @property
+    def operator_at(self) -> float:
+        """The time at which the operator is taken."""
+        return self.t if self.operator_time is None else self.operator_time
+
     def stiffness(self, linear: LinearPart) -> Matrix:
         """Return K."""
-        return linear.stiffness(self.t if self.operator_time is None else self.operator_time)
+        return linear.stiffness(self.operator_at)
 
 
 class Linearised:
@@ -64,11 +70,17 @@ class Linearised:
         # Each component of y has its own unit, and z has that over sqrt(dt).
         values = rows.largest_of_each(states[:, 0]).max(axis=0, initial=0.0)
         values = np.where(values > 1e-9 * sizes, values, sizes)
-        if situation.constrained:
+        self._constrained = situation.constrained or linear.is_singular
+        if self._constrained or linear.couples_components:
+            values = np.where(rows.sum_of_each(linear.masses < np.inf) > 0, values, 0.0)
             values = np.full_like(values, values.max())
         self._units = rows.in_each_row(np.where(values > 0, values, sizes.max() or 1.0))
         self._loads: dict[int, Block] = {}
         self._random = np.random.default_rng(rows.start)
+
+    def _acting(self, loads: Block) -> Block:
+        """Return ``loads`` as they act on the unknowns that have a derivative in time."""
+        return self._linear.effective(self._at.operator_at, loads)
 
     def _response(self, members: Indices, fields: Indices, v: Block, size: float) -> Block:
         """Return j v or c v, as loads, each in one of the ``members`` and ``fields``. NaN stays."""
@@ -110,7 +122,7 @@ class Linearised:
         shape = (*self._at.states.shape[:2], len(probes))
         members, fields, which = np.indices(shape).reshape(3, -1)
         change = self._response(members, fields, (probes * self._units)[which], _SMALL)
-        change /= self._linear.masses * self._units
+        change = self._acting(change) / (self._linear.masses * self._units)
         change[~np.isfinite(change)] = 0.0
         sizes = self._rows.largest(change).reshape(shape).max(axis=2)
         constant = change[(fields == 0) & (which == 0)]
@@ -125,56 +137,50 @@ class Linearised:
         at, rows = self._at, self._rows
         move = self._free(at.states[[at.earlier], 0] - at.states[[0], 0])
         units = rows.in_each_row(np.where(peak > 0, peak, np.inf))
+        units[self._linear.masses == np.inf] = np.inf
         if at.load is None or rows.largest(move / units)[0] < _NOTABLE_MOVE:
             return None
         test = move / units**2
-        length = rows.dot(test, self._linear.mass @ move)[0]
+        length = rows.dot(test, self._linear.metric @ move)[0]
         # `sizes` has evaluated the ends, and between those that push alike no oscillation lasts.
-        if (
-            not at.dt * rows.dot(test, (self._loads[at.earlier] - self._loads[0])[None])[0]
-            < -length / 2
-        ):
+        change = self._acting((self._loads[at.earlier] - self._loads[0])[None])
+        if not at.dt * rows.dot(test, change)[0] < -length / 2:
             return None
         along = at.states[[0]] + np.linspace(0, 1, _PIECES + 1)[:, None, None] * move
-        pushes = at.dt * rows.dot(test, at.load(along, np.zeros(len(along), np.intp))) / length
+        loads = self._acting(at.load(along, np.zeros(len(along), np.intp)))
+        pushes = at.dt * rows.dot(test, loads) / length
         if not (length > 0 and np.isfinite(pushes).all() and pushes.min() < pushes[0] - 1.1):
             return None
-        k = at.dt**alpha * rows.dot(test, at.stiffness(self._linear) @ move) / length
+        k = at.dt**alpha * rows.dot(test, self._acting(at.stiffness(self._linear) @ move)) / length
         return Modes(k + 0j, np.array([_PIECES * np.diff(pushes).min() + 0j]), 0j * k)
 
     def basis(self, member: int) -> Block:
         """Return an M-orthonormal basis, in the units, of a Krylov space of the step."""
         rows, at = self._rows, self._at
         ones = self._free(self._units[None].copy())
-        local = self._finite_response(member, 0, ones, _SMALL) / self._linear.masses
+        local = self._acting(self._finite_response(member, 0, ones, _SMALL)) / self._linear.masses
         peaks = self._units * self._scaled(local) ** 3
         random = self._units * self._random.standard_normal(
             (3 if rows.width == 1 else 1, rows.size)
         )
         v = self._free(np.concatenate([ones, peaks, at.states[[member], 0], random]))
-        vectors = [] if at.constrained else [self._scaled(v)]
+        vectors = [] if self._constrained else [self._scaled(v)]
         for _ in range(_DEPTH):
             v = at.smooth(v, self._finite_response(member, 0, v, _SMALL))
             v = self._scaled(np.nan_to_num(v, nan=0.0, posinf=0.0, neginf=0.0))
             vectors.append(v)
             v = v * self._units
         scaled = np.concatenate(vectors)
-        if rows.width == 1 or at.constrained:
-            return self._orthonormal(scaled, _LARGEST_MODEL)
-        # One scalar basis for all components keeps a system's structure, whatever its units.
-        width = rows.width
-        first = np.zeros((len(scaled) * width, rows.size))
-        for i in range(width):
-            first[i::width, ::width] = scaled[:, i::width]
-        scalar = self._orthonormal(first, max(_LARGEST_MODEL // width, 6))
-        return np.concatenate([np.roll(scalar, i, axis=1) for i in range(width)])
+        if rows.width == 1 or self._constrained:
+            return orthonormal(scaled, self._linear.metric, _LARGEST_MODEL)
+        return shared_basis(scaled, self._linear, max(_LARGEST_MODEL // rows.width, 6))
 
     def modes(self, member: int, basis: Block, alpha: float) -> tuple[Modes, Complexes]:
         """Return the eigenmodes of the equation and of a plain step, with vectors in ``basis``."""
         at, count, moves = self._at, len(basis), basis * self._units
 
         def projected(loads: Block) -> Block:
-            return self._rows.sum(basis @ (loads / self._units).T)
+            return self._rows.sum(basis @ (self._acting(loads) / self._units).T)
 
         K = at.dt**alpha * projected(at.stiffness(self._linear) @ moves)
         J, *others = (
@@ -199,7 +205,7 @@ class Linearised:
         """Return j for the unit vectors ``v``, from a perturbation along each that is not small."""
         moves = np.concatenate([v.real, v.imag]) * self._units
         real, imaginary = np.split(
-            self._finite_response(member, 0, moves, _FINITE) / self._units, 2
+            self._acting(self._finite_response(member, 0, moves, _FINITE)) / self._units, 2
         )
         dot = self._rows.dot
         along, across = dot(v.real, real) + dot(v.imag, imaginary), dot(v.real, imaginary)
@@ -212,15 +218,5 @@ class Linearised:
     def _scaled(self, v: Block) -> Block:
         """Return ``v`` in its units, with 1 as its largest entry."""
         v = v / self._units
-        lengths = self._rows.largest(v)
+        lengths = self._rows.largest(v * (self._linear.masses < np.inf))
         return v / np.where(lengths > 0, lengths, 1.0)[:, None]
-
-    def _orthonormal(self, v: Block, most: int) -> Block:
-        for least in (1e-13, 1e-3):  # the second pass mends the rounding of the first
-            values, vectors = np.linalg.eigh(self._rows.sum(v @ (self._linear.mass @ v).T))
-            kept = np.flatnonzero(values > least * values.max(initial=0.0))[-most:]
-            weights = self._rows.comm.bcast(vectors[:, kept] / np.sqrt(values[kept]))
-            v = weights.T @ v
-            if not len(v):
-                break
-        return v

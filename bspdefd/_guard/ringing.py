@@ -27,8 +27,8 @@ def zigzag(levels: Sequence[Block]) -> Block:
 
 def spread(rows: Rows, block: Block) -> Block:
     """Return the range of each component over a block, which no offset of the unit changes."""
-    values = block.reshape(-1, rows.width)
-    own = [values.max(axis=0, initial=-np.inf), (-values).max(axis=0, initial=-np.inf)]
+    values = [np.asarray(block)[..., rows.component == i] for i in range(rows.width)]
+    own = [[(sign * each).max(initial=-np.inf) for each in values] for sign in (1, -1)]
     highest, lowest = np.max(rows.comm.allgather(own), axis=0)
     # Less than this is rounding, in this component or passed on from another.
     sizes = np.maximum(highest, lowest)

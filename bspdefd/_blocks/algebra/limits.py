@@ -85,7 +85,7 @@ class Spectrum:
         """Return a few numbers u.K(t)v, for the same random u and v at all times."""
         linear = self._linear
         if self._vectors is None:
-            sizes = diagonal_sizes((1 / span, linear.mass), (1.0, linear.stiffness(t)))
+            sizes = diagonal_sizes((1 / span, linear.plain_mass), (1.0, linear.stiffness(t)))
             self._vectors = random_block(linear.rows, 4, linear.fixed) / np.sqrt(sizes)
         u = self._vectors
         return self._fact(

@@ -10,6 +10,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from bspdefd._blocks.algebra.instant import Instant
+from bspdefd._blocks.algebra.mass import Mass
 from bspdefd._blocks.algebra.matrix import LiveMatrix, Matrix
 from bspdefd._blocks.algebra.member_form import Placeholders
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix, Selection, sum_of
@@ -20,12 +22,13 @@ from bspdefd._blocks.algebra.probes import (
     diagonal_sizes,
     require_regular,
 )
-from bspdefd._blocks.algebra.solver import ComplexSolver, Solver
+from bspdefd._blocks.algebra.saddle import Constraints
+from bspdefd._blocks.algebra.solver import ComplexSolver
 from bspdefd._blocks.algebra.spectrum import eigenvalue_range, is_symmetric
-from bspdefd._blocks.evaluate import Interpolant
+from bspdefd._blocks.evaluate import Interpolant, assign
 from bspdefd._blocks.kernels.native import Block
-from bspdefd._blocks.ranks.rows import Rows
-from bspdefd._errors import ProblemError, SolveError
+from bspdefd._blocks.ranks.rows import Rows, values_in
+from bspdefd._errors import SolveError
 from bspdefd._forms.reductions import terminals
 from bspdefd._forms.spatial import SpatialForms
 
@@ -51,25 +54,45 @@ class LinearPart:
         self.rows, self._forms, self._time = rows, forms, time
         self._pieces = [rows.on(where) for where, _ in forms.dirichlet]
         self.fixed = np.unique(np.concatenate([np.arange(0), *self._pieces]))
-        self.mass = Matrix.assemble(forms.mass, rows)
-        if forms.lumped:
-            self.mass = _lumped(self.mass)
-        self.mass_solver = Solver(self.mass, self.fixed, parameters)
-        self._make_solver: Callable[[Any], Any] = self.mass_solver.for_matrix
+        self._strict = True
+        self._mass_operator = None
+        if not terminals(forms.mass).isdisjoint(placeholders):
+            self._mass_operator = MemberOperator(forms.mass, rows, placeholders, fast)
+            for each in placeholders:  # any values show which rows are empty
+                assign(each, np.full(_length(each), 0.3))
+        self._mass = mass = Mass(forms, rows, self.fixed, parameters)
+        self.mass: Any = mass.matrix
+        self.plain_mass, self.regular_mass, self.mass_solver = mass.plain, mass.regular, mass.solver
+        self.is_singular, self.algebraic = mass.is_singular, np.flatnonzero(mass.empty_rows)
+        self.is_aligned = mass.is_aligned
+        self.solver_for: Callable[[Any], Any] = self.mass_solver.for_matrix
+        """Makes the solver for a matrix that has the constraints, if there are any."""
         self._at_rest: Any = self.mass_solver
-        self.by_member, self._strict = not terminals(forms.operator).isdisjoint(placeholders), True
+        if self.is_singular:
+            empty = (mass.empty_rows, mass.empty_columns)
+            self._constraints = Constraints(mass.plain, empty, self.fixed, parameters)
+            self.solver_for = self._constraints.solver
+        self._instant: Instant | None = None
+        self.by_member = not terminals(forms.operator + forms.mass).isdisjoint(placeholders)
         self._stiffness: LiveMatrix | MemberOperator = (
             MemberOperator(forms.operator, rows, placeholders, fast)
             if self.by_member
             else LiveMatrix(forms.operator, rows)
         )
-        self._solvers: dict[Any, Solver | ComplexSolver] = {}
+        self._solvers: dict[Any, Any] = {}
         self.solvers_kept = 1
         self.varies_in_time = time in terminals(forms.operator)
 
-    def _with(self, operator: MemberOperator, by_member: bool = True) -> LinearPart:
+    def _with(
+        self, change: Callable[[MemberOperator], MemberOperator], by_member: bool = True
+    ) -> LinearPart:
+        assert isinstance(self._stiffness, MemberOperator)
         part = copy.copy(self)
-        part._stiffness, part._solvers, part.by_member = operator, {}, by_member
+        part._stiffness, part._solvers, part.by_member = change(self._stiffness), {}, by_member
+        part._instant = None
+        if self._mass_operator is not None:
+            part._mass_operator = change(self._mass_operator)
+            part.mass, part._at_rest = part._mass_operator.current(), None
         return part
 
     def of(self, *blocks: Block, strict: bool = True) -> LinearPart:
@@ -79,7 +102,7 @@ class LinearPart:
         """
         if not isinstance(self._stiffness, MemberOperator):
             return self
-        part = self._with(self._stiffness.of(blocks))
+        part = self._with(lambda operator: operator.of(blocks))
         part._strict = strict
         return part
 
@@ -87,7 +110,8 @@ class LinearPart:
         """Return the part for some of its members, which shares the factors."""
         if not (self.by_member and isinstance(self._stiffness, MemberOperator)):
             return self
-        part = self._with(some := self._stiffness.select(members))
+        part = self._with(lambda operator: operator.select(members))
+        some: Any = part._stiffness
         theirs = dict(zip(self._stiffness.recent.values(), some.recent.values(), strict=True))
         for (weight, stiffness, plus), solver in self._solvers.items():
             if stiffness in theirs:
@@ -98,7 +122,7 @@ class LinearPart:
         """Return the part of one member, whose matrices serve any block."""
         if not (self.by_member and isinstance(self._stiffness, MemberOperator)):
             return self
-        return self._with(self._stiffness.one(index), by_member=False)
+        return self._with(lambda operator: operator.one(index), by_member=False)
 
     def stiffness(self, t: float) -> Any:
         """Return K(t): a `Matrix`, or a `MemberMatrix` if it goes by member."""
@@ -114,10 +138,51 @@ class LinearPart:
         if self._strict and faulty.any():
             raise MemberError(int(faulty.argmax()), message)
 
+    @property
+    def is_definite(self) -> bool:
+        """Whether M is one symmetric and positive definite matrix, as step limits need."""
+        return self._mass_operator is None and self._mass.is_definite
+
+    @property
+    def metric(self) -> Matrix:
+        """A matrix that measures the unknowns that have a derivative in time: M, if that can."""
+        return self._mass.metric
+
+    @property
+    def couples_components(self) -> bool:
+        """Whether the `metric` has entries between different components."""
+        return self._mass.couples_components
+
     @cached_property
     def masses(self) -> Block:
-        """The sum of the sizes of each row of M."""
-        return abs(self.mass.csr).sum(axis=1)
+        """The sum of the sizes of each row of the `metric`; infinite where that is empty."""
+        sums = abs(self.metric.csr).sum(axis=1)
+        return np.where(sums > 0, sums, np.inf)
+
+    def instant(self, t: float) -> Instant:
+        """Return what the constraints of a singular mass do at time t."""
+        stiffness = self.stiffness(t)
+        if self._instant is None or self._instant.stiffness is not stiffness:
+            self._instant = Instant(self._mass, self.mass, stiffness, self._constraints)
+        return self._instant
+
+    def consistent(
+        self, t: float, u: Block, load: Callable[[Block], Block] | None, steady: bool
+    ) -> Block:
+        """Return ``u``, made to obey the constraints if there are any: see `Instant`."""
+        return self.instant(t).consistent(u, load, steady) if self.is_singular else u
+
+    def without_constraints(self, load: Block) -> Block:
+        """Return ``load`` with zero in the rows that have no mass."""
+        return load * ~self._mass.empty_rows
+
+    def effective(self, t: float, load: Block) -> Block:
+        """Return the `metric` times the du/dt that ``load`` causes under the constraints."""
+        if self.is_definite:
+            return load
+        if self.is_singular:
+            return np.asarray(self.metric @ self.instant(t).rate(load))
+        return np.asarray(self.metric @ self.solver(0, t).roughly(np.array(load)))
 
     def only_diffuses(self, stiffness: Matrix) -> bool:
         """Return whether K is -div(k grad u) with no sign of a negative k."""
@@ -134,15 +199,18 @@ class LinearPart:
 
     def constrain(self, make_solver: Callable[[Matrix], Any]) -> None:
         """Have `solver` return ``make_solver`` of its matrix, which adds a constraint."""
-        self._make_solver, self._at_rest = make_solver, None
+        self.solver_for, self._at_rest = make_solver, None
 
     def solver(self, weight: complex, t: float, plus: tuple[float, Matrix] | None = None) -> Any:
         """Return the solver for M + weight K(t), ``plus`` a multiple of one more matrix.
 
-        It is a `ComplexSolver` if the weight is complex.
+        It takes complex blocks if the weight is complex. For the weight 0 and a singular M, it
+        keeps the constraints.
         """
         if weight == 0 and plus is None:
-            self._at_rest = self._at_rest or self._make_solver(self.mass)
+            if self.is_singular:
+                return self.instant(t).solver
+            self._at_rest = self._at_rest or self.solver_for(self.mass)
             return self._at_rest
         stiffness = self.stiffness(t) if weight else self.mass
         key = (weight, stiffness, plus)
@@ -152,6 +220,8 @@ class LinearPart:
             try:
                 self._solvers[key] = self._new_solver(weight, stiffness, plus, t)
             except Singular:
+                if self.is_singular:
+                    self.instant(t)  # which tells if the constraints are at fault
                 raise SolveError(_singular(t, plus is not None)) from None
         return self._solvers[key]
 
@@ -163,17 +233,21 @@ class LinearPart:
         t: float,
     ) -> Any:
         base = self.mass if plus is None else self.mass.plus(*plus)
-        if not base.finite:
+        if plus is not None and not base.finite:
             raise SolveError(f"the driver is NaN or infinite at t = {t:g}, for every w")
-        if weight.imag:
+        solver: Any
+        if weight.imag and self.is_singular:
+            solver = self._constraints.complex_solver(base, weight, stiffness)
+        elif weight.imag:
             solver = ComplexSolver(self.mass_solver, base, weight, stiffness)
         else:
-            solver = self._make_solver(sum_of(base, weight.real, stiffness))
+            solver = self.solver_for(sum_of(base, weight.real, stiffness))
         if isinstance(stiffness, MemberMatrix):
             self._require_none(solver.singular, _singular(t, plus is not None))
             return solver
         terms = [(1.0, self.mass), (weight, stiffness), *([plus] if plus else [])]
-        require_regular(solver.roughly, self.rows, diagonal_sizes(*terms))
+        if not self.is_singular:  # a constrained solver has probed its own matrix
+            require_regular(solver.roughly, self.rows, diagonal_sizes(*terms))
         return solver
 
     def require_resolved(self, span: float, t: float) -> None:
@@ -183,20 +257,22 @@ class LinearPart:
         whether M + span K is singular to rounding.
         """
         self._time.assign(t)
-        stiffness = self._stiffness.current()
+        stiffness, masses = self._stiffness.current(), diagonal_sizes((1.0, self._mass.matrix))
+        masses[masses == 0] = np.inf
         if isinstance(stiffness, MemberMatrix):
-            ratios = self.rows.largest(stiffness.diagonal_values / diagonal_sizes((1.0, self.mass)))
+            ratios = self.rows.largest(stiffness.diagonal_values / masses)
             if len(ratios):
                 self.member(int(np.nan_to_num(ratios, posinf=0).argmax())).require_resolved(span, t)
             return
         if not stiffness.finite:
             return  # the first step that meets it says so
         sizes = diagonal_sizes((1.0, self.mass), (span, stiffness))
-        stiffest = self.rows.largest((sizes / diagonal_sizes((1.0, self.mass)))[None])[0]
+        stiffest = self.rows.largest((sizes / masses)[None])[0]
         if stiffest < WORST_CONDITION / 100:
             return
         try:
-            solver = self.mass_solver.for_matrix(self.mass.plus(span, stiffness))
+            matrix = self.mass.plus(span, stiffness)
+            solver = (self.solver_for if self.is_singular else self.mass_solver.for_matrix)(matrix)
             require_regular(solver.roughly, self.rows, sizes)
         except Singular:
             raise SolveError(
@@ -248,18 +324,9 @@ def _singular(t: float, with_driver: bool) -> str:
     )
 
 
-def _lumped(mass: Matrix) -> Matrix:
-    """Return the diagonal of a mass matrix that was integrated at the nodes."""
-    rows = mass.rows
-    sums = mass.csr.sum(axis=1)
-    lumped = Matrix.of_diagonal(sums, rows)
-    size, rest = (rows.largest(part.data[None])[0] for part in (lumped.csr, mass.csr - lumped.csr))
-    if rest > 1e-10 * size or rows.comm.allreduce(int((sums <= 0).any())):
-        raise ProblemError(
-            "lumped=True needs an element whose nodes are a quadrature rule: "
-            "degree 1, any degree on intervals and quadrilaterals, or the family KMV"
-        )
-    return lumped
+def _length(placeholder: fd.Function | fd.Constant) -> int:
+    is_field = isinstance(placeholder, fd.Function)
+    return len(values_in(placeholder) if is_field else placeholder.values())
 
 
 class BoundaryValues:

@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 
 from bspdefd._blocks.algebra.equation import Equation, Members, small, weights
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix
-from bspdefd._blocks.algebra.member_solver import MemberSolver
-from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._errors import SolveError
 
@@ -79,7 +77,7 @@ class Newton:
             equation, jacobian = self._equation, jacobian.select(finite)
         matrix = MemberMatrix.shared(equation.solver.matrix, len(jacobian))
         try:
-            solver = _solver_for(equation.solver, matrix.plus(-equation.weight, jacobian))
+            solver = equation.solver.for_matrix(matrix.plus(-equation.weight, jacobian))
             self._step = solver.solve(self._residual)
         except SolveError as error:
             self._fail(np.ones(len(self._y), dtype=bool), f"{_FAILED} {error}")
@@ -135,10 +133,3 @@ def _residual(equation: Equation, rhs: Block, y: Block) -> tuple[Block, Block]:
     residual = rhs + equation.weight * equation.F(y) - equation.solver.matrix @ y
     # Measured after a solve, which leaves out the part that a constraint's multiplier balances.
     return residual, equation.solver.solve(residual.copy())
-
-
-def _solver_for(like: Solver | MemberSolver, matrix: MemberMatrix) -> MemberSolver:
-    if hasattr(like, "select"):
-        return like.for_matrix(matrix)
-    # One that adds a constraint to each matrix.
-    return MemberSolver(matrix, like.fixed, None, lambda one, _: like.for_matrix(one), lanes=False)
