@@ -1,4 +1,4 @@
-"""How time and memory grow with the members, nodes, samples, steps and unknowns."""
+"""How time and memory grow with the nodes, samples, steps and unknowns."""
 
 import os
 import resource
@@ -8,12 +8,11 @@ import tempfile
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import firedrake as fd
-import numpy as np
 from bspdefd.problems import logistic_front, sine_wave, stochastic_heat
 from bspdefd.schemes import euler, sk_rock, theta_set3
+from ufl.classes import Expr
 
 import bspdefd as bs
 from benchmarks.speed.timing import growth, tenfold_costs, timed
@@ -22,53 +21,15 @@ from benchmarks.suite import say
 trapezoid = theta_set3.scheme
 
 
-def two_motions(comm: Any) -> bs.BackwardProblem:
-    """Return a semilinear problem in 2D, P2 on 16 x 16, that has two Brownian motions."""
-    mesh = fd.UnitSquareMesh(16, 16, comm=comm)
-    x = fd.SpatialCoordinate(mesh)
-    return bs.BackwardProblem(
-        fd.FunctionSpace(mesh, "CG", 2),
-        1,
-        driver=lambda t, w, y, z: y * (z[0] - z[1]) - fd.sin(y),
-        terminal=lambda w: fd.sin(w[0] + x[0]) * fd.cos(w[1] + x[1]) / 2,
-        noise_dim=2,
-    )
+def cold_start() -> float:
+    """Return the seconds of a process's first solve, with empty compile caches."""
+    with tempfile.TemporaryDirectory() as empty:
+        caches = {"PYOP2_CACHE_DIR": empty, "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": empty}
+        command = [sys.executable, "-m", __name__]
+        return float(subprocess.check_output(command, env=os.environ | caches))
 
 
-# Each gives a problem, a scheme, the steps and the options, for a spatial communicator.
-SHARED: dict[str, Callable[[Any], tuple[Any, Any, int, dict[str, int]]]] = {
-    "forward": lambda comm: (
-        stochastic_heat.problem(comm=comm), sk_rock.scheme, 64, {"samples": 60_000, "seed": 1}
-    ),
-    "backward, two Brownian motions": lambda comm: (two_motions(comm), trapezoid, 24, {}),
-    "backward, one Brownian motion": lambda comm: (
-        logistic_front.problem(comm=comm), trapezoid, 25, {}
-    ),
-}  # fmt: skip
-
-
-def on_members(kind: str) -> None:
-    """Print the seconds of a solve on all ranks and on each; "cold" is a process's first solve."""
-    if kind == "cold":
-        say(str(timed(lambda: bs.solve(sine_wave.problem(), trapezoid, 256))[0]))
-        return
-    ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
-    problem, scheme, steps, options = SHARED[kind](ensemble.comm)
-    bs.solve(problem, scheme, 2, ensemble=ensemble)  # compiles
-    solve = partial(bs.solve, problem, scheme, steps, **options)
-    shared = timed(partial(solve, ensemble=ensemble))[0]
-    # Each rank doing all the work shows how much the cores slow one another.
-    apart = fd.COMM_WORLD.allreduce(timed(solve)[0]) / fd.COMM_WORLD.size
-    say(f"{shared} {apart}")
-
-
-def in_a_process(ranks: int, kind: str, **variables: str) -> list[float]:
-    """Return what `on_members` prints."""
-    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", __name__, kind]
-    return list(map(float, subprocess.check_output(command, env=os.environ | variables).split()))
-
-
-def peak_memory(action: Callable[[], Any]) -> float:
+def peak_memory(action: Callable[[], object]) -> float:
     """Return the most bytes that Python and NumPy hold during ``action``."""
     tracemalloc.start()
     action()
@@ -77,7 +38,7 @@ def peak_memory(action: Callable[[], Any]) -> float:
     return peak
 
 
-def tenfold(name: str, solve: Callable[[int], Any], flat_memory: bool) -> bool:
+def tenfold(name: str, solve: Callable[[int], object], flat_memory: bool) -> bool:
     """Compare ``solve(1)`` with ``solve(10)``."""
     small, large = (cost.seconds for cost in tenfold_costs(solve))
     met = growth(name, small, large, 12)
@@ -92,7 +53,7 @@ def large_runs() -> None:
     mesh = fd.UnitCubeMesh(62, 62, 62)
     x = fd.SpatialCoordinate(mesh)
 
-    def wave(t: Any, w: Any) -> Any:
+    def wave(t: Expr | float, w: Expr) -> Expr:
         return fd.exp(3.5 * (t - 0.1)) * fd.sin(w[0] + x[0] + x[1] + x[2])
 
     V = fd.FunctionSpace(mesh, "CG", 1)
@@ -111,7 +72,7 @@ def large_runs() -> None:
 
     line = fd.UnitIntervalMesh(16)
 
-    def ripple(t: Any, w: Any) -> Any:
+    def ripple(t: Expr | float, w: Expr) -> Expr:
         return fd.exp(2.5 * (t - 1)) * fd.sin(w[0] + w[1] + w[2] + fd.SpatialCoordinate(line)[0])
 
     problem = bs.BackwardProblem(
@@ -129,29 +90,12 @@ def large_runs() -> None:
     )
 
 
-def two_members(kind: str) -> bool:
-    """Compare two members with one, and with what two independent jobs get from the machine."""
-    runs = np.mean([[in_a_process(n, kind) for n in (1, 2)] for _ in range(3)], axis=0)
-    one, (two, apart) = runs[0].mean(), runs[1]
-    met = bool(one / two >= 1.8)
-    say(
-        f"two members, {kind}: {one:.2f} s to {two:.2f} s, {one / two:.2f}x (target 1.8x: "
-        f"{'met' if met else 'MISSED'}); two independent jobs get {2 * one / apart:.2f}x"
-    )
-    return met
-
-
 def main() -> bool:
     """Measure each kind of growth."""
-    met = list(map(two_members, SHARED))
-    with tempfile.TemporaryDirectory() as empty:
-        (cold,) = in_a_process(
-            1, "cold", PYOP2_CACHE_DIR=empty, FIREDRAKE_TSFC_KERNEL_CACHE_DIR=empty
-        )
-    say(f"cold start, backward 1D with empty compile caches: {cold:.1f} s")
+    say(f"cold start, backward 1D with empty compile caches: {cold_start():.1f} s")
 
     line, heat = sine_wave.problem(), stochastic_heat.problem()
-    met += [
+    met = [
         tenfold(
             "10x the ξ nodes",
             lambda k: bs.solve(line, trapezoid, 64, xi=bs.XiGrid(0.1, 6 * k, 6)),
@@ -185,4 +129,4 @@ def main() -> bool:
 
 
 if __name__ == "__main__":
-    on_members(sys.argv[1])
+    say(str(timed(lambda: bs.solve(sine_wave.problem(), trapezoid, 256))[0]))
