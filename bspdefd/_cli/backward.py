@@ -41,7 +41,7 @@ class BackwardRun:
         """Return the history and the starts that cover what is asked for."""
         given, start = self._session.arguments, self._problem.start
         options: dict[str, Any] = {"starts": given.starts}
-        spread = _COVERED if getattr(self._problem, "state", None) is None else 0
+        spread = _COVERED if self._problem.state is None else 0
         far = [w for t, w in self._asked if np.abs(w - start).max() > spread * t**0.5]
         if far and given.starts is None:
             ends = np.array([np.min([start, *far], axis=0), np.max([start, *far], axis=0)]).T
