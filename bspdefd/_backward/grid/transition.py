@@ -17,37 +17,34 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from bspdefd._blocks.kernels.member_routines import member_routine
-from bspdefd._blocks.kernels.native import LANES, Block, Struct, address, scratch
+from bspdefd._blocks.kernels.native import LANES, Block, NativeCsr, Struct, address, scratch
 from bspdefd._blocks.ranks.exchange import Exchange, deal, slots_of
 from bspdefd._blocks.ranks.team import Team
 
-_PANEL = 4
+# As in tensor.c: the rows of a panel, and the words of a band before those of its panels.
+_PANEL, _HEAD = 4, 5
 # Between two axes a strip of each node's numbers is kept: so many at least, or so many in all.
-_STRIP, _ROOM = 24, 2**14
+_STRIP, _ROOM = 48, 2**14
 
 
 class _Band:
     """A matrix as the ``band`` of tensor.c."""
 
     def __init__(self, matrix: Block | scipy.sparse.sparray) -> None:
+        targets, sources = matrix.shape
         if isinstance(matrix, np.ndarray):
-            rows, columns = np.nonzero(matrix)
-            values = matrix[rows, columns]
+            given = np.ascontiguousarray(matrix, dtype=float)
+            source = (address(given), None)
         else:
-            entries = scipy.sparse.coo_array(matrix)
-            entries.sum_duplicates()
-            rows, columns, values = entries.row, entries.col, entries.data
-        panel, within = np.divmod(rows, _PANEL)
-        last = np.zeros(-(-matrix.shape[0] // _PANEL), dtype=np.int64)
-        np.maximum.at(last, panel, columns + 1)
-        first = last.copy()
-        np.minimum.at(first, panel, columns)
-        panels = np.zeros((len(last), (last - first).max(initial=0), _PANEL))
-        panels[panel, columns - first[panel], within] = values
-        self.entries, self._arrays = len(values), (first, last, panels)
-        words = [*matrix.shape, panels.shape[1], *map(address, self._arrays)]
-        self._words = np.array(words, dtype=np.int64)
+            sparse = NativeCsr(scipy.sparse.csr_array(matrix))
+            source = (None, sparse.address)
+        panels = -(-targets // _PANEL)
+        self._words = np.empty(_HEAD + 2 * panels, dtype=np.int64)
         self.address = address(self._words)
+        member_routine("make_band")(targets, sources, *source, self.address, None)
+        width, self.entries = self._words[2:4].tolist()
+        self._values = np.zeros(panels * width * _PANEL)
+        member_routine("make_band")(targets, sources, *source, self.address, address(self._values))
 
 
 class Axis:

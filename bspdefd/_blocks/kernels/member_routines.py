@@ -15,6 +15,7 @@ _ROUTINES = {
     "substitute_members": ("member.c", 4, 9),
     "probe_members": ("member.c", 2, 8),
     "cut_columns": ("exchange.c", 7, 4),
+    "make_band": ("tensor.c", 2, 4),
     "expect": ("tensor.c", 8, 5),
 }
 

@@ -6,10 +6,37 @@
 
 /* A matrix in panels of PANEL rows, each of which is dense from column `first` up to `last`. */
 typedef struct {
-    int64_t targets, sources, width;
-    const int64_t *first, *last;
+    int64_t targets, sources, width, entries;
     const double *values;
+    struct { int64_t first, last; } panel[];
 } band;
+
+/* Find the panels of a `dense` or else a `sparse` matrix; or, once they are known, add the entries
+   to their `values`. */
+void make_band(long targets, long sources, const double *dense, const csr *sparse, band *m,
+               double *values)
+{
+    if (!values) *m = (band){targets, sources};
+    m->values = values;
+    for (long p = 0; p * PANEL < targets; p++) {
+        long first = sources, last = 0;
+        for (long i = p * PANEL; i < (p + 1) * PANEL && i < targets; i++) {
+            long from = dense ? 0 : sparse->starts[i], to = dense ? sources : sparse->starts[i + 1];
+            for (long k = from; k < to; k++) {
+                const double *entry = dense ? dense + i * sources + k : sparse->values + k;
+                long j = dense ? k : sparse->columns[k];
+                uint64_t bits; /* compared as bits, so that a NaN is not taken for 0 */
+                memcpy(&bits, entry, sizeof bits);
+                if (!(bits << 1)) continue;
+                if (values) values[(p * m->width + j - m->panel[p].first) * PANEL + i % PANEL] += *entry;
+                else m->entries++;
+                first = j < first ? j : first, last = j < last ? last : j + 1;
+            }
+        }
+        m->panel[p].first = last ? first : 0, m->panel[p].last = last;
+        if (last - first > m->width) m->width = last - first;
+    }
+}
 
 /* One panel times `vectors` vectors of the nodes x, which are `step` apart. */
 static inline __attribute__((always_inline)) void panel_times(
@@ -37,8 +64,8 @@ static void stretch_times(const band *m, long width, const double *x, long step,
     lanes all = splat(factor), last = all;
     EACH_LANE if (add && lane < LANES - width % LANES) last[lane] = 0.0;
     for (long p = 0; p * PANEL < m->targets; p++, out += PANEL * out_step) {
-        const double *from = x + m->first[p] * step, *v = m->values + p * m->width * PANEL;
-        long count = m->last[p] - m->first[p], rows = m->targets - p * PANEL, c = 0;
+        const double *from = x + m->panel[p].first * step, *v = m->values + p * m->width * PANEL;
+        long count = m->panel[p].last - m->panel[p].first, rows = m->targets - p * PANEL, c = 0;
         for (; c + VECTORS * LANES <= width; c += VECTORS * LANES)
             panel_times(VECTORS, count, v, from + c, step, rows, out + c, out_step, all, add);
         for (; c + LANES <= width; c += LANES)
@@ -81,9 +108,8 @@ static void on_grid(const band *const (*axes)[2], long dimension, long weighted,
                     const double *x, long x_stride, double *out, long out_stride, double factor,
                     int add, long room, double *work)
 {
-    static const int64_t zero = 0, one = 1;
     static const double unit[PANEL] = {1.0};
-    static const band identity = {1, 1, 1, &zero, &one, unit};
+    static const band identity = {1, 1, 1, 1, unit, {{0, 1}}};
     const band *matrices[dimension + 1];
     long count = 0, sources = 1, most = 1;
     for (long axis = 0; axis < dimension; axis++) {
