@@ -14,15 +14,18 @@ from bspdefd._backward.integrands import Integrands
 from bspdefd._backward.obstacle import ActiveSets
 from bspdefd._backward.problem import BackwardStatement
 from bspdefd._backward.stokes import StokesStatement
+from bspdefd._blocks.algebra.balance import Balance, Inflow
 from bspdefd._blocks.algebra.constraint import Incompressibility
 from bspdefd._blocks.algebra.linear import BoundaryValues, LinearPart
 from bspdefd._blocks.algebra.matrix import LiveMatrix
 from bspdefd._blocks.algebra.member_form import MemberJacobian
-from bspdefd._blocks.evaluate import Functional, Interpolant, Load
+from bspdefd._blocks.evaluate import Interpolant, Load
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._blocks.ranks.team import Team
+from bspdefd._errors import ProblemError
 from bspdefd._forms.reductions import substitute, terminals
+from bspdefd._forms.statement import present
 from bspdefd._forms.symbols import Placeholder
 from bspdefd._forms.terms import split_by
 
@@ -45,7 +48,8 @@ class Discretisation:
         self.linear = LinearPart(forms, problem.t, rows, None if stokes else parameters, w, fast)
         self._linear_parts: list[tuple[Block, LinearPart]] = []
         self.constraint: Incompressibility | None = None
-        self.net_flux: list[Functional] = []
+        self.inflow: Inflow | None = None
+        self.balance: Balance | None = None
         self.constrain_z = False
         self.teams = dict.fromkeys(("y", "z", "F", "G"), team)
         if problem.obstacle is not None:
@@ -56,10 +60,10 @@ class Discretisation:
             self.teams["p"] = team.on(self.constraint.rows)
             self.linear.constrain(self.constraint.solver)
             self.constrain_z = problem.divergence_free_z
-            if self.constraint.closed and not forms.homogeneous:
-                self.net_flux = [
-                    Functional("dirichlet", f, rows, w, fast) for f in problem.net_flux()
-                ]
+            if self.constraint.closed:
+                self.inflow = Inflow(forms, [problem.outflow], rows, w, fast)
+        elif self.linear.is_singular:
+            self._read_constraints()
         self._given_values(fast)
         self.flux = None if forms.flux is None else Load("flux", forms.flux, rows, w, fast)
 
@@ -81,16 +85,29 @@ class Discretisation:
         if linear is not None:
             form = forms.load(fd.replace(linear, {problem.y: forms.trial}))
             self.reaction = LiveMatrix(form, rows)
-        present = {
+        stated = {
             "F": self.driver_parts or self.reaction,
             "nonlinearity": self.driver_with_y,
             "G": self.flux,
             "p": self.constraint,
             "exercise": self.obstacle,
             "push": self.obstacle,
-            "constraints": forms.constraints,
+            "constraints": self.linear.is_singular,
         }
-        self.absent = {name for name, part in present.items() if not part}
+        self.absent = {name for name, part in stated.items() if not part}
+
+    def _read_constraints(self) -> None:
+        problem, forms = self.problem, self.problem.forms
+        if problem.obstacle is not None:
+            raise ProblemError("an obstacle cannot be combined with rows that have no mass")
+        at_start = self.linear.of(problem.start[None]).member(0)
+        instant, sources = at_start.instant(problem.T), present(problem.driver, forms.flux)
+        self.balance = Balance.of(instant, forms, sources, [problem.w], self.fast)
+        self.inflow = self.balance and self.balance.inflow
+        # A constraint without a source is one on z too.
+        self.constrain_z = instant.has_multipliers and not any(
+            map(forms.reaches_constraints, sources)
+        )
 
     def _given_values(self, fast: bool) -> None:
         """Make the evaluators of the values that y and z are given."""

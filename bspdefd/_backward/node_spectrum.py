@@ -13,6 +13,7 @@ import numpy as np
 from bspdefd._backward.discretisation import Discretisation
 from bspdefd._blocks.algebra.limits import Spectrum
 from bspdefd._blocks.algebra.member_form import MemberForm
+from bspdefd._blocks.algebra.pencil import spectrum_of
 from bspdefd._blocks.algebra.probes import diagonal_sizes, random_block
 from bspdefd._blocks.algebra.region import Region
 from bspdefd._blocks.algebra.spectrum import member_ranges
@@ -31,9 +32,9 @@ class NodeSpectrum(Spectrum):
     coefficient, its two ends decide. Otherwise the eigenvalues of every node are looked at.
     """
 
-    def __init__(self, of: Discretisation) -> None:
+    def __init__(self, of: Discretisation, step: float) -> None:
         super().__init__(of.linear, of.team)
-        self._of = of
+        self._of, self._step = of, step
         self._spectra: dict[bytes, Spectrum] = {}
         self.cover({of.problem.T: of.problem.start[None]})
 
@@ -79,7 +80,9 @@ class NodeSpectrum(Spectrum):
         if rank > 1:
             symmetric = self._symmetric(w)
             start = random_block(rows, 1, linear.fixed)[0]
-            least, largest = member_ranges(symmetric.__matmul__, len(w), linear.mass_solver, start)
+            solver = linear.mass_solver
+            solver = solver if linear.is_definite else solver.for_matrix(linear.plain_mass)
+            least, largest = member_ranges(symmetric.__matmul__, len(w), solver, start)
             products = sketches.reshape(len(w), len(u), len(u))
             skew = np.linalg.norm(products - products.swapaxes(1, 2), axis=(1, 2))
             chosen += [*np.argsort(largest)[-_STIFFEST:], least.argmin(), skew.argmax()]
@@ -95,8 +98,8 @@ class NodeSpectrum(Spectrum):
         nodes = self._extreme_nodes(t)
         for w in nodes:
             if w.tobytes() not in self._spectra:
-                self._spectra[w.tobytes()] = Spectrum(
-                    self._linear.of(w[None]).member(0), self._team
+                self._spectra[w.tobytes()] = spectrum_of(
+                    self._linear.of(w[None]).member(0), self._team, self._step
                 )
         return [self._spectra[w.tobytes()] for w in nodes]
 

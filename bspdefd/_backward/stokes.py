@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
+from ufl.classes import Expr
 
 from bspdefd._backward.problem import BackwardProblem, BackwardStatement
 from bspdefd._backward.state import Diffusion
 from bspdefd._errors import ProblemError
 from bspdefd._forms import data, spaces, tracing
-from bspdefd._forms.flux import net_flux
 from bspdefd._forms.reading import Reading
 from bspdefd._threads import in_turn
 
@@ -48,9 +48,9 @@ class StokesStatement(BackwardStatement):
             if not least > 0:
                 raise ProblemError(f"viscosity must be positive, not {least:g}")
 
-    def net_flux(self) -> list[Any]:
-        """Return the forms of the Dirichlet data's net flux, and of what quadrature may explain."""
-        return net_flux(self.forms, lambda g: fd.dot(g, fd.FacetNormal(self.forms.mesh)))
+    def outflow(self, velocity: Expr) -> Expr:
+        """Return the normal component."""
+        return fd.dot(velocity, fd.FacetNormal(self.forms.mesh))
 
 
 class BackwardStokesProblem(BackwardProblem):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Collection
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -108,6 +109,21 @@ def interpolate(value: Expr, space: Space) -> fd.Function:
     for target, part, piece in zip(function.subfunctions, parts_of(space), pieces, strict=True):
         target.dat.data_wo[...] = fd.Function(part).interpolate(piece).dat.data_ro
     return function
+
+
+def error_of(field: Expr, exact: Expr, centred: Collection[int], dx: ufl.Measure) -> Expr:
+    """Return ``field - exact``, in the shape of the latter; some components without their mean.
+
+    Those are the ``centred`` ones of the unknown, of which ``exact`` may have more, last, axes.
+    """
+    error = shaped(field, exact.ufl_shape) - exact
+    if not centred:
+        return error
+    components, each = flat(error), math.prod(exact.ufl_shape[1:])
+    for i in range(len(components)):
+        if i // each in centred:
+            components[i] -= fd.Constant(fd.assemble(components[i] * dx) / fd.assemble(1 * dx))
+    return tensor(components, exact.ufl_shape)
 
 
 def degree_of(space: Space) -> int:

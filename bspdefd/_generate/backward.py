@@ -138,7 +138,7 @@ class _Expected:
 
     def sum(self, unknown: str, terms: list[Term]) -> str:
         """Return Python for the sum of these terms of the equation for ``unknown``."""
-        # Rows without mass do not determine z, so the constraints take their place.
+        # Where y has no mass, z is the covariation of the later y alone.
         mass = "R" if self._singular and unknown == "z" else "M"
         groups: dict[tuple[int, bool], list[tuple[sp.Expr, str]]] = defaultdict(list)
         for term in terms:

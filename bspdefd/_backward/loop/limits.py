@@ -12,7 +12,8 @@ from bspdefd._backward.discretisation import Discretisation
 from bspdefd._backward.grid.base import Grid
 from bspdefd._backward.node_spectrum import NodeSpectrum
 from bspdefd._backward.steps.operations import shown
-from bspdefd._blocks.algebra.limits import Spectrum, Steps, past_the_limit, would_do
+from bspdefd._blocks.algebra.limits import Steps, past_the_limit, would_do
+from bspdefd._blocks.algebra.pencil import require_suited, spectrum_of
 from bspdefd._blocks.algebra.region import Complexes, Reals, is_stable, root_growth
 from bspdefd._errors import SchemeError, StabilityWarning
 from bspdefd._numbers import TimeGrid
@@ -25,7 +26,12 @@ class StepGuard:
 
     def __init__(self, report: Report, of: Discretisation, time: TimeGrid) -> None:
         self._report, self._time = report, time
-        self._spectrum = NodeSpectrum(of) if of.linear.by_member else Spectrum(of.linear, of.team)
+        self._linear = linear = of.linear
+        self._spectrum = (
+            NodeSpectrum(of, time.largest)
+            if linear.by_member
+            else spectrum_of(linear, of.team, time.largest)
+        )
         self._watch_range = not report["A-stability"].holds
         self._passed: set[tuple[bytes, float]] = set()
         self._resolved = False
@@ -48,6 +54,8 @@ class StepGuard:
         """
         report, spectrum, time = self._report, self._spectrum, self._time
         if not self._resolved:
+            stiffest = float(self._amplification(np.array([-1e12 + 0j]))[0])
+            require_suited(self._linear, report.scheme, report.step_limit != sp.oo, stiffest)
             spectrum.require_resolved(time)
             self._resolved = True
         outside = self._watch_range and not self._covers(indices)

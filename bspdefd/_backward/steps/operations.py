@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +49,7 @@ class Level:
 class Operations:
     """The operations for one level's ``nodes``, given the transitions from the later levels.
 
-    The pressure and the exercise region, which no step reads, are found only if they are ``wanted``.
+    The pressure and the exercise region, which no step reads, are found only if ``wanted``.
     """
 
     def __init__(
@@ -80,11 +81,17 @@ class Operations:
         return self._of.linear.mass
 
     def regular_mass(self) -> Matrix:
-        """Return M, with the constraints in the rows that have no mass."""
+        """Return M, with the plain mass matrix in the rows that have none."""
         return self._of.linear.regular_mass
 
     def without_constraints(self, load: Block) -> Block:
         """Return ``load`` with zero in the rows that have no mass."""
+        if not self._of.linear.is_aligned:
+            raise ProblemError(
+                "this scheme takes z from the equations' loads, so each constraint must be tested "
+                "with the function of an unknown that has no mass. Reorder the equations, or use "
+                "euler or bdf2"
+            )
         return self._of.linear.without_constraints(load)
 
     def operator(self, level: Level) -> Matrix | MemberMatrix:
@@ -112,10 +119,13 @@ class Operations:
 
     def solve_z(self, t: float, rhs: Block, boundary: Block) -> Block:
         """Return z, where M z = rhs; under the constraint, if z is to obey it."""
-        linear = self._of.linear
-        return (linear.solver(0, t) if self._of.constrain_z else linear.mass_solver).solve(
-            rhs, boundary
-        )
+        of, linear = self._of, self._of.linear
+        if not (of.constrain_z and linear.is_singular):
+            return (linear.solver(0, t) if of.constrain_z else linear.mass_solver).solve(
+                rhs, boundary
+            )
+        z = linear.mass_solver.solve(rhs, boundary)
+        return of.linear_at(self._w).instant(t).projected(z, boundary)
 
     @property
     def solver(self) -> Solver | MemberSolver:
@@ -163,15 +173,9 @@ class Operations:
         """Return y in the Dirichlet rows."""
         self._of.set_time(t)
         values = self._finite(self._of.boundary_y(self._w), "the Dirichlet value", t)
-        if self._of.net_flux:
-            net, allowed = (functional(self._w)[:, 0] for functional in self._of.net_flux)
-            if (leaking := np.abs(net) > allowed).any():
-                member = self._nearest(leaking)
-                raise ProblemError(
-                    f"the Dirichlet data have a net flux of {net[member]:.3g} through a closed "
-                    f"boundary {self._at(t, member)}, which div u = 0 forbids. Balance the inflow "
-                    "and the outflow, or leave a subdomain out of dirichlet as an outflow boundary."
-                )
+        if self._of.inflow is not None and (leaks := self._of.inflow.leaks(self._w)).any():
+            member = self._nearest(leaks != 0)
+            raise self._of.inflow.refusal(leaks[member], self._at(t, member))
         return values
 
     def boundary_z(self, t: float) -> Block:
@@ -237,9 +241,10 @@ class Operations:
             if of.obstacle is not None:
                 assert guess is not None
                 return self._above_obstacle(t, solver, rhs, boundary, guess, implicit)
-            if implicit is None:
-                return solver.solve(rhs, boundary), None
-            y, F = self._implicit(solver, rhs, boundary, guess, self._w, *implicit)
+            with nullcontext() if of.balance is None else of.balance.during(t):
+                if implicit is None:
+                    return solver.solve(rhs, boundary), None
+                y, F = self._implicit(solver, rhs, boundary, guess, self._w, *implicit)
         except MemberFailed as failure:
             raise SolveError(f"{failure} {self._at(t, failure.member)}. {_STEP_ADVICE}") from None
         if self._wanted and of.constraint:

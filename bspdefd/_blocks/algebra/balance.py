@@ -10,6 +10,7 @@ import ufl
 from ufl.classes import Expr
 
 from bspdefd._blocks.algebra.gauge import Gauge
+from bspdefd._blocks.algebra.instant import Instant
 from bspdefd._blocks.algebra.mass import magnitudes
 from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.evaluate import Functional
@@ -90,6 +91,22 @@ class Balance:
         )
         self.inflow = Inflow(forms, [] if self._watched else known, rows, placeholders, fast)
         self._allowed = _QUADRATURE if forms.homogeneous else _INTERPOLATION
+
+    @classmethod
+    def of(
+        cls,
+        instant: Instant,
+        forms: SpatialForms,
+        sources: Sequence[Expr | ufl.Form],
+        placeholders: Sequence[Expr],
+        fast: bool,
+    ) -> Balance | None:
+        """Return the check for one member's constraints; None if they leave no constant free."""
+        solver, stiffness = instant.solver, instant.stiffness
+        assert isinstance(stiffness, Matrix)
+        if solver.gauge is None:
+            return None
+        return cls(forms, solver.gauge, stiffness, solver.fixed, sources, placeholders, fast)
 
     @contextmanager
     def during(self, t: float) -> Iterator[None]:

@@ -159,6 +159,12 @@ class LinearPart:
         sums = abs(self.metric.csr).sum(axis=1)
         return np.where(sums > 0, sums, np.inf)
 
+    @property
+    def centred(self) -> list[int]:
+        """The components that the solves so far have given mean zero, as nothing else fixes it."""
+        gauge = self._constraints.gauge if self.is_singular else None
+        return [] if gauge is None else gauge.components
+
     def instant(self, t: float) -> Instant:
         """Return what the constraints of a singular mass do at time t."""
         stiffness = self.stiffness(t)

@@ -44,6 +44,7 @@ class Constraints:
         others = rows.sum_of_each(1.0 * ~(empty[0] & empty[1]))
         self._candidates = np.flatnonzero(others == 0).tolist()
         self._is_aligned = not anywhere(empty[0] != empty[1], rows)
+        self._gauges: dict[tuple[int, ...], Gauge] = {}
         self.gauge: Gauge | None = None
 
     def typical(self, matrix: Matrix | MemberMatrix) -> Matrix:
@@ -70,8 +71,9 @@ class Constraints:
     def _find_gauge(self, typical: Matrix) -> None:
         self._latest = typical
         free = free_constants(typical, self._candidates, self.fixed)
-        if free != (self.gauge.components if self.gauge else []):
-            self.gauge = Gauge(free, self._plain) if free else None
+        if free and tuple(free) not in self._gauges:
+            self._gauges[tuple(free)] = Gauge(free, self._plain)
+        self.gauge = self._gauges.get(tuple(free))
 
     def scales(self, matrix: Matrix) -> Scales | None:
         """Return factors for the rows and the columns that give all blocks a like size.
