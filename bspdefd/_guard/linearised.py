@@ -47,6 +47,8 @@ class Situation:
     ``earlier``."""
     operator_time: float | None = None
     """The time at which the operator is taken, if that is not ``t``."""
+    own: LinearPart | None = None
+    """The members' matrices, if they are not those of the whole run."""
 
     @property
     def operator_at(self) -> float:
@@ -55,14 +57,14 @@ class Situation:
 
     def stiffness(self, linear: LinearPart) -> Matrix:
         """Return K."""
-        return linear.stiffness(self.operator_at)
+        return (self.own or linear).stiffness(self.operator_at)
 
 
 class Linearised:
     """Difference quotients of the load. All spatial ranks must call the methods."""
 
     def __init__(self, linear: LinearPart, situation: Situation) -> None:
-        self._linear, self._rows, self._at = linear, linear.rows, situation
+        self._linear, self._rows, self._at = situation.own or linear, linear.rows, situation
         rows, states = linear.rows, situation.states
         sizes = rows.largest_of_each(states.reshape(-1, rows.size)).max(axis=0, initial=0.0)
         self.is_at_rest = not (np.isfinite(sizes).all() and sizes.any())

@@ -94,6 +94,8 @@ class Watch:
         self.is_on = True
         self.other_cure = ""
         """What else helps against a stiff term, beside more steps."""
+        self.other_cause: Callable[[Modes, int], str | None] = lambda modes, worst: None
+        """Gives the cause and the cure of a fault in a mode, if they are not the step's length."""
         self.restart()
 
     def restart(self) -> None:
@@ -105,13 +107,16 @@ class Watch:
         """Look after the next step."""
         self.due = 0
 
-    def look(self, taken: int, situation: Callable[[], Situation | None]) -> None:
-        """Look at the step that has brought their number to ``taken``, if that is due."""
+    def look(self, taken: int, *situations: Callable[[], Situation | None]) -> None:
+        """Look at the step that has brought their number to ``taken``, if that is due.
+
+        Of several ``situations`` the worst counts.
+        """
         if self._told or taken < self.due:
             return
         with np.errstate(all="ignore"):
-            at = situation()
-            finding = _Finding(0.0) if at is None else self._examine(at)
+            seen = [(self._examine(at), at) for make in situations if (at := make()) is not None]
+            finding, at = max(seen, key=lambda pair: pair[0].fault, default=(_Finding(0.0), None))
             apart = min(taken, self._longest, max(self._count - taken, 1))
             if finding.fault:
                 # No fault is counted for many steps without being seen again.
@@ -226,6 +231,8 @@ class Watch:
         assert modes is not None
         verdict = self._model.judge(modes)
         i = int(verdict.fault.argmax())
+        if cause := self.other_cause(modes, i):
+            return f"at t = {at.t:.4g} {cause}"
         j, growth = modes.j[i], verdict.equation[i]
         if self._model.judge(modes.alone()).fault[i] > verdict.fault[i] / 2:
             name = "operator"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from bspdefd._errors import ProblemError
 from bspdefd._numbers import positive_number, whole_number
 
 WARNING_LEVEL = 1e-3
@@ -27,12 +28,17 @@ class XiGrid:
     Expectations integrate the polynomial through ``radius`` nodes on either side. The grid is
     refined while its estimated relative error is above ``tolerance``, unless ``spacing`` or
     ``width`` is given, which fixes it.
+
+    From four Brownian motions on the grid is ``sparse``. That has no spacing, width or radius, and
+    grows to the ``tolerance`` within a most number of ``nodes``.
     """
 
     spacing: float | None = None
     width: float | None = None
     radius: int | None = None
     tolerance: float | None = None
+    sparse: bool | None = None
+    nodes: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("spacing", "width", "tolerance"):
@@ -41,6 +47,10 @@ class XiGrid:
                 object.__setattr__(self, name, value)
         if self.radius is not None:
             whole_number(self.radius, "the ξ-grid's radius", 1, 12)
+        if self.nodes is not None:
+            object.__setattr__(self, "nodes", whole_number(self.nodes, "the ξ-grid's nodes"))
+        if not isinstance(self.sparse, bool | None):
+            raise ProblemError(f"the ξ-grid's sparse must be True or False, not {self.sparse!r}")
 
 
 @dataclass(frozen=True)

@@ -133,7 +133,7 @@ class BackwardLoop:
             "number of steps": len(time.steps),
             "times": time.digest(),
             "start": problem.start.tolist(),
-            "ξ-grid": [*astuple(xi or XiGrid()), self._resolution.initial.reach],
+            "ξ-grid": [*astuple(xi or XiGrid())[:4], self._resolution.initial.reach],
             "divergence_free_z": of.constrain_z,
             "history": self._recorder and self._recorder.describe(),
         }
