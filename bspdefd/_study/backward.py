@@ -9,7 +9,9 @@ import firedrake as fd
 import numpy as np
 
 from bspdefd._backward.loop.solution import BackwardSolution, squared_norms
+from bspdefd._blocks.ranks.rows import values_in
 from bspdefd._compiler import compile
+from bspdefd._forms.spaces import degree_of, interpolate
 from bspdefd._forms.statement import statement_of
 from bspdefd._study.norms import Norms
 from bspdefd._study.plan import Plan
@@ -19,9 +21,7 @@ from bspdefd._study.study import Moments, Study
 def _differences(coarse: BackwardSolution, fine: BackwardSolution) -> dict[str, Any]:
     names = ("u", "p", "z") if hasattr(fine, "p") else ("y", "z")
     fields = {name: (getattr(coarse, name), getattr(fine, name)) for name in names}
-    return {
-        name: fd.Function(b.function_space()).interpolate(a) - b for name, (a, b) in fields.items()
-    }
+    return {name: interpolate(a, b.function_space()) - b for name, (a, b) in fields.items()}
 
 
 def backward_study(plan: Plan, scheme: Any, ensemble: Any, progress: bool, **options: Any) -> Study:
@@ -55,13 +55,13 @@ def backward_study(plan: Plan, scheme: Any, ensemble: Any, progress: bool, **opt
         norms = Norms(
             *linear[partner or level], None if "p" in errors else options.get("solver_parameters")
         )
-        for norm, dual in norms.of_loads(load.dat.data_ro.reshape(1, -1).copy()).items():
+        for norm, dual in norms.of_loads(values_in(load)[None]).items():
             squares[f"{problem.unknown}_{norm}"].append(float(dual[0]))
 
     moments = {name: Moments(len(plan.levels)) for name in squares}
     for name, values in squares.items():
         moments[name].add(np.array(loop._of.team.everyone.bcast(values))[:, None])
-    degree, order = problem.forms.element_degree, loop.report.order
+    degree, order = min(map(degree_of, problem.forms.space.subspaces)), loop.report.order
     predicted = {}
     for name in squares:
         field, norm = name.split("_")

@@ -17,6 +17,7 @@ from bspdefd._backward.steps.sweep import Sweep
 from bspdefd._errors import ProblemError
 from bspdefd._forms.reading import EXACT, Reading
 from bspdefd._forms.reductions import substitute
+from bspdefd._forms.spaces import error_of
 from bspdefd._numbers import real_number
 from bspdefd._threads import in_turn
 
@@ -41,7 +42,8 @@ class BackwardSolution(Fields):
     ) -> None:
         self._problem, self._history = of.problem, history
         self._reading, self._data = reading, reading.kept(EXACT)
-        self._closed = of.constraint is not None and of.constraint.closed
+        closed = of.constraint is not None and of.constraint.closed
+        self._centred = {"p": [0] * closed, "y": of.linear.centred, "z": of.linear.centred}
         self._rows = of.field_rows
         # Only an interval of starts makes the last level worth keeping.
         self._sweep = sweep if sweep.index == 0 and sweep.lattice.reach else None
@@ -95,9 +97,11 @@ class BackwardSolution(Fields):
         problem.w.assign(problem.start)
         dx = fd.dx(domain=problem.forms.mesh, degree=2 * problem.forms.element_degree + 6)
         fields = {name: getattr(self, name) for name in problem.exact}
-        errors = {n: field - exact[n] for n, field in fields.items() if field is not None}
-        if self._closed and "p" in errors:
-            errors["p"] -= fd.Constant(fd.assemble(errors["p"] * dx) / fd.assemble(1 * dx))
+        errors = {
+            name: error_of(field, exact[name], self._centred.get(name, ()), dx)
+            for name, field in fields.items()
+            if field is not None
+        }
         return errors, dx
 
     def __repr__(self) -> str:
