@@ -95,3 +95,16 @@ def test_refusals():
     )  # fmt: skip
     with pytest.raises(bs.ProblemError, match="net flux"):
         bs.solve(leaking, euler.scheme, 2)
+
+
+def test_history_and_checkpoint_of_a_mixed_problem(tmp_path):
+    problem, file = index_one("aligned"), tmp_path / "run.h5"
+    solution = bs.solve(problem, bdf2.scheme, 16, history=file, checkpoint=tmp_path / "saved")
+    for given in (problem, problem.V):
+        fields = bs.open_history(file, given).at(0.5, 0.3)
+        assert fields.y.sub(1).dat.data_ro == pytest.approx(2 * np.sin(0.8), abs=0.02)
+        assert fields.z.sub(1).dat.data_ro.ravel() == pytest.approx(2 * np.cos(0.8), abs=0.02)
+    again = bs.solve(
+        problem, bdf2.scheme, 16, history=file, checkpoint=tmp_path / "saved", resume=True
+    )
+    assert again.errors() == pytest.approx(solution.errors())

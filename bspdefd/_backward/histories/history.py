@@ -6,7 +6,7 @@ import json
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,6 @@ from bspdefd._backward.grid.lattice import WARNING_LEVEL, Lattice
 from bspdefd._backward.grid.stencil import interpolation, lagrange
 from bspdefd._backward.histories.paths import path_values, point, require_covered
 from bspdefd._backward.histories.recording import FORMAT, VERSION, run_of, stored_extent
-from bspdefd._backward.stokes import stable_pair
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._errors import ProblemError, ResolutionWarning, StorageError
@@ -32,12 +31,17 @@ def open_history(file: str | os.PathLike[str], problem: Any) -> StoredHistory:
     ``problem`` is the problem, or just its function space, on the same mesh as when it was solved.
     """
     space = getattr(problem, "Z", None) or getattr(problem, "V", problem)
-    if hasattr(space, "subspaces") and len(space) > 1:
-        spaces = dict(zip("yp", stable_pair(space), strict=True))
-    else:
-        require_lagrange(space, "problem")
-        spaces = {"y": space}
-    return StoredHistory(Path(file).absolute(), {name: Rows(V) for name, V in spaces.items()})
+    require_lagrange(space, "problem")
+    path = Path(file).absolute()
+    try:
+        return StoredHistory(path, {"y": Rows(space)})
+    except StorageError as refusal:
+        if len(space) != 2:
+            raise
+        # A Stokes problem's history has the two parts as fields of their own.
+        with suppress(StorageError):
+            return StoredHistory(path, dict(zip("yp", Rows(space).parts, strict=True)))
+        raise refusal from None
 
 
 class StoredHistory:
