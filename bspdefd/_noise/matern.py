@@ -3,38 +3,37 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
-import firedrake as fd
 import numpy as np
 
-from bspdefd._blocks.algebra.matrix import Matrix, mass_matrix
-from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.rows import Rows
-from bspdefd._errors import ProblemError
-from bspdefd._forms.spaces import is_continuous, space_of
-from bspdefd._generate.rational import partial_fractions
-from bspdefd._noise.base import Noise, Sampler, Setting, WienerSampler
-from bspdefd._noise.normals import Normals
+from bspdefd._errors import ProblemError, ResolutionWarning, warn
+from bspdefd._forms.spaces import Shape, Space, degree_of, is_continuous, scalar_element, space_of
+from bspdefd._noise.base import Noise, checked_shape
+from bspdefd._noise.geometry import widest_cell
+from bspdefd._noise.nesting import Map, Nesting
 from bspdefd._noise.roots import root_of_mass
+from bspdefd._noise.sampler import Sampler, Site, WienerSampler
+from bspdefd._noise.variance import exact_variances, variances
+from bspdefd._noise.whittle import WhittleFilter
 from bspdefd._numbers import Parameter, positive_number, real_number
 
-# This Robin condition keeps the variance near σ² at the boundary (Roininen et al., 2014).
-_ROBIN = 1 / 1.42
-_TOLERANCE = 1e-6
 _SMOOTHEST = 20
+# A field whose variance is this near to σ² at every node is left as it is.
+_NEAR = 0.1
 
 
-def _smoothness(given: Any, name: str) -> float:
+def _smoothness(given: object, name: str) -> float:
     smoothness = positive_number(given, name)
     if smoothness > _SMOOTHEST:
         raise ProblemError(f"smoothness is {smoothness:g}; the limit is {_SMOOTHEST}")
     return smoothness
 
 
-def _deviation(given: Any, name: str) -> float:
+def _deviation(given: object, name: str) -> float:
     sigma = real_number(given, name)
     if sigma < 0:
         raise ProblemError(f"sigma must not be negative, but is {sigma:g}")
@@ -43,89 +42,102 @@ def _deviation(given: Any, name: str) -> float:
 
 @dataclass(frozen=True)
 class MaternNoise(Noise):
-    """A Q-Wiener process whose covariance at distance r is Matérn's, away from the boundary::
+    """A Q-Wiener process whose covariance at distance r is Matérn's::
 
         sigma^2 2^(1-ν) / Γ(ν) (κ r)^ν K_ν(κ r),    ν = smoothness,  κ = sqrt(2 ν) / length
 
     An increment solves ``(κ^2 - Δ)^(ν/2 + d/4) ξ = c * white noise`` on the mesh (Lindgren, Rue and
-    Lindström, 2011), which should resolve ``length``. Components of a vector are independent.
+    Lindström, 2011), which must resolve ``length``. Its variance is within 10% of sigma^2 at every
+    node. The noise has this ``shape``, or that of u; its components are independent.
     """
 
     length: Any = Parameter("length", positive_number)
     smoothness: Any = Parameter("smoothness", _smoothness, 1)
     sigma: Any = Parameter("sigma", _deviation, 1)
+    shape: Shape | None = field(default=None, kw_only=True)
 
-    def _sampler(self, setting: Setting) -> Sampler:
-        return _MaternSampler(self, setting)
+    def __post_init__(self) -> None:
+        checked_shape(self.shape)
 
-    def _regularity(self, dimension: int) -> float:
-        # It does not vanish on a Dirichlet boundary, which allows no more than 3/2.
-        return min(1 + self.smoothness, 1.5)
+    def _space(self, space: Space, lumped: bool) -> Space:
+        if is_continuous(space):
+            return space
+        return space_of(space.mesh(), space.value_shape, "CG", max(degree_of(space), 1))
+
+    def _sampler(self, site: Site) -> Sampler:
+        return _MaternSampler(self, site, site.rows_of(self._space(site.space, site.lumped)))
 
 
 class _MaternSampler(WienerSampler):
-    """Applies (1 + S)^-power to white noise, S = -Δ/κ²; a fractional part by partial fractions."""
+    """Its raw increments are the loads of white noise on the ``nodes``."""
 
-    def __init__(self, noise: MaternNoise, setting: Setting) -> None:
-        super().__init__(setting.time)
-        forms, mesh = setting.forms, setting.forms.mesh
-        degree, nu, d = max(forms.element_degree, 1), noise.smoothness, mesh.topological_dimension
-        self.rows = rows = setting.linear.rows
-        if not is_continuous(forms.space):
-            self.rows = rows = Rows(space_of(mesh, forms.shape, "CG", degree))
-        kappa = math.sqrt(2 * nu) / noise.length
-        gammas = math.exp(math.lgamma(nu + d / 2) - math.lgamma(nu))
-        self._variance = noise.sigma**2 * gammas * (4 * math.pi / kappa**2) ** (d / 2)
+    rows: Rows
 
-        u, v = fd.TrialFunction(rows.space), fd.TestFunction(rows.space)
-        identities, self._root = root_of_mass(rows, degree)
-        self._normals = Normals(setting.seed, identities)
-        boundary = fd.ds_v + fd.ds_t + fd.ds_b if mesh.extruded else fd.ds
-        laplacian = fd.Constant(kappa**-2) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
-        laplacian += fd.Constant(_ROBIN / kappa) * fd.inner(u, v) * boundary
-        stiffness = Matrix.assemble(laplacian, rows)
-        self._mass = mass_matrix(rows)
+    def __init__(self, noise: MaternNoise, site: Site, nodes: Rows) -> None:
+        identities, self._root = root_of_mass(nodes)
+        super().__init__(site, identities)
+        # A piecewise constant input has the field's values at the centres of the cells.
+        self.nodes, self.rows = nodes, site.rows if site.is_input and not site.degree else nodes
+        self._sigma = noise.sigma
+        self._scale: Block | None = None
+        whole = (nodes, self.rows)
+        early = site.setting.early_laws
+        scalar = whole if early else (_scalar(nodes), _scalar(self.rows))
+        self._filter = WhittleFilter(*scalar, noise.length, noise.smoothness, site.solver)
+        if not early:
+            self._calibrate(noise)
+            if scalar[0] is not nodes:
+                self._filter = self._filter.on(*whole)
 
-        def solver(weight: float) -> Solver:
-            return setting.linear.mass_solver.for_matrix(
-                self._mass.plus(weight, stiffness), np.arange(0)
+    def _calibrate(self, noise: MaternNoise) -> None:
+        """Unless the variance is right already, fit the boundary to the domain, and scale to σ²."""
+        plain = self._filter
+        spacing = widest_cell(plain.nodes.mesh) / degree_of(plain.nodes.space)
+        if self.site.setting.warns and noise.sigma and noise.length <= spacing * (1 + 1e-9):
+            warn(
+                f"the mesh cannot resolve a MaternNoise of length {noise.length:g}, as its nodes "
+                f"are up to {spacing:.3g} apart. The variance at the nodes is right, but the "
+                "noise is correlated over a cell, and so acts too strongly. Refine the mesh until "
+                f"they are at most {noise.length / 3:.3g} apart",
+                ResolutionWarning,
             )
+        root = (self._identities, self._root) if plain.nodes is self.nodes else None
+        reach = max(2.5 * noise.length * (1 + 1 / math.sqrt(2 * noise.smoothness)), 8 * spacing)
+        # The first and the last node are on the boundary, so they mostly settle the question.
+        ends = exact_variances(plain, [0, plain.rows.total - 1])
+        if np.abs(ends - 1).max() <= _NEAR:
+            off = variances(plain, reach, root) - 1
+            if plain.rows.largest(off[None])[0] <= _NEAR:
+                return
+        self._filter = plain.fitted_to_the_domain()
+        self._scale = np.repeat(variances(self._filter, reach, root) ** -0.5, self.rows.width)
 
-        whole, fraction = divmod(round(nu / 2 + d / 4, 12), 1)
-        self._factors = [[(1.0, solver(1.0))]] * int(whole) if whole else []
-        if fraction:
-            terms = _fractional_power(fraction, _eigenvalue_bound(stiffness, self._mass))
-            self._factors.append([(weight, solver(shift)) for weight, shift in terms])
-
-    def field(self, samples: range, draw: int, duration: float) -> Block:
-        """Return increments over ``duration``."""
-        load = self._normals(samples, draw, duration * self._variance)
+    def raw(self, samples: range, draw: int, duration: float) -> Block:
+        """Return loads of white noise over ``duration``, times the strength of the source."""
+        load = self._normals(samples, draw, duration * self.strength)
         for factor in self._root:
             load = factor @ load
-        for i, terms in enumerate(self._factors):
-            first, *others = (
-                solver.solve(load if weight == 1 else weight * load) for weight, solver in terms
-            )
-            field = sum(others, first)
-            if i + 1 < len(self._factors):
-                load = self._mass @ field
-        return field
+        return load
+
+    @property
+    def strength(self) -> float:
+        """The variance of the source."""
+        return self._sigma**2 * self._filter.strength
+
+    def finished(self, raw: Block) -> Block:
+        """Return the fields."""
+        fields = self._filter(raw)
+        return fields if self._scale is None else fields * self._scale
+
+    def coupled(self, fine: Self) -> Map:
+        """Return what tests the white noise of ``fine`` with this space's functions."""
+        ratio = math.sqrt(self.strength / fine.strength) if fine.strength else 0.0
+        if self.nodes.space == fine.nodes.space:
+            return lambda loads: ratio * loads
+        nesting = Nesting(self.nodes, fine.nodes)
+        return lambda loads: ratio * nesting.loads(loads)
 
 
-def _eigenvalue_bound(stiffness: Matrix, mass: Matrix) -> float:
-    """Return a generous bound, rounded so that it does not depend on the partition."""
-    rows = mass.rows
-    ratios = abs(stiffness.csr).sum(axis=1) / (mass.csr.diagonal(rows.start) if rows.size else 1.0)
-    return 4.0 ** math.ceil(math.log(27.1828 * rows.largest(ratios[None])[0] + 27.1828, 4))
-
-
-def _fractional_power(power: float, largest: float) -> list[tuple[float, float]]:
-    """Return pairs (w, c) whose sum of w / (1 + c λ) is about (1 + λ)^-power up to ``largest``."""
-    points = -np.geomspace(1e-6, largest, 600)
-    values = (1 - points) ** -power
-    poles, (constant,), (weights,) = partial_fractions(points, values[None], _TOLERANCE / 10)
-    terms = [(constant, 0.0), *zip(weights.real, 1 / poles.real, strict=True)]
-    fitted = sum(weight / (1 - shift * points) for weight, shift in terms)
-    if not np.abs(fitted - values).max() <= _TOLERANCE:
-        raise ProblemError("this smoothness cannot be approximated on this mesh; try another")
-    return terms
+def _scalar(rows: Rows) -> Rows:
+    space = rows.space
+    return Rows(space_of(rows.mesh, (), scalar_element(space))) if space.value_shape else rows

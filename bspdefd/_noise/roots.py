@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,15 +10,20 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from bspdefd._blocks.algebra.matrix import Matrix, mass_matrix
+from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.rows import Rows
-from bspdefd._forms.spaces import scalar_element, space_of
+from bspdefd._forms.spaces import Space, degree_of, nodes_in_a_cell, scalar_element, space_of
+from bspdefd._noise.geometry import node_points
+
+Root = tuple[NDArray[np.intp], list[Matrix]]
+"""The identities of the columns that this rank owns, and factors to apply in turn."""
 
 
-def broken_rows(space: Any, degree: int) -> Rows:
-    """Return the rows of the discontinuous space that contains ``space``."""
+def broken_space(space: Space) -> Space:
+    """Return the discontinuous space that contains ``space``."""
     mesh = space.mesh()
     family = "DG" if mesh.extruded or mesh.ufl_cell().is_simplex else "DQ"
-    return Rows(space_of(mesh, space.value_shape, family, degree))
+    return space_of(mesh, space.value_shape, family, degree_of(space))
 
 
 def inverse_root_of_mass(rows: Rows) -> Matrix:
@@ -28,7 +32,7 @@ def inverse_root_of_mass(rows: Rows) -> Matrix:
     The symmetric root, unlike Cholesky's, does not depend on how a cell's nodes are ordered.
     """
     mass = mass_matrix(rows)
-    size = rows.space.cell_node_map().arity * rows.width
+    size = nodes_in_a_cell(rows.space) * rows.width
     entries = mass.csr.tocoo()
     blocks = np.zeros((rows.size // size, size, size))
     np.add.at(
@@ -45,14 +49,11 @@ def inverse_root_of_mass(rows: Rows) -> Matrix:
     return Matrix(scipy.sparse.csr_array((roots[cell, i, j], where), mass.csr.shape), rows)
 
 
-def root_of_mass(rows: Rows, degree: int) -> tuple[NDArray[np.intp], list[Matrix]]:
-    """Return the identities of the columns that this rank owns, and R, where R R^T = M.
-
-    R is given as factors to apply in turn.
-    """
+def root_of_mass(rows: Rows) -> Root:
+    """Return R, where R R^T = M."""
     if _is_linear_on_simplices(rows.space):
         return _root_by_nodes_and_cells(rows)
-    broken = broken_rows(rows.space, degree)
+    broken = Rows(broken_space(rows.space))
     form = fd.inner(fd.TrialFunction(broken.space), fd.TestFunction(rows.space)) * fd.dx
     load, inverse_root = Matrix.assemble(form, rows, broken), inverse_root_of_mass(broken)
     if rows.comm.size == 1:
@@ -60,16 +61,23 @@ def root_of_mass(rows: Rows, degree: int) -> tuple[NDArray[np.intp], list[Matrix
     return broken.numbering.rows, [inverse_root, load]
 
 
-def _is_linear_on_simplices(space: Any) -> bool:
+def column_points(rows: Rows) -> Block:
+    """Return a position for each owned column of the root of a scalar space's mass matrix."""
+    if _is_linear_on_simplices(rows.space):
+        return np.vstack([node_points(rows.space), node_points(space_of(rows.mesh, (), "DG", 0))])
+    return node_points(broken_space(rows.space))
+
+
+def _is_linear_on_simplices(space: Space) -> bool:
     mesh = space.mesh()
     return not mesh.extruded and all(
         scalar_element(each).family() == "Lagrange"
-        and each.cell_node_map().arity == mesh.topological_dimension + 1
+        and nodes_in_a_cell(each) == mesh.topological_dimension + 1
         for each in (space, mesh.coordinates.function_space())
     )
 
 
-def _root_by_nodes_and_cells(rows: Rows) -> tuple[NDArray[np.intp], list[Matrix]]:
+def _root_by_nodes_and_cells(rows: Rows) -> Root:
     """A cell's mass is a multiple of I + 1 1^T, so one column for each node and cell will do."""
     mesh, test = rows.space.mesh(), fd.TestFunction(rows.space)
     cells, d = Rows(space_of(mesh, rows.space.value_shape, "DG", 0)), mesh.topological_dimension

@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Sized
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
-import ufl
-from ufl.classes import BesselFunction, Power, RealValue
+from ufl.classes import Expr
 
-from bspdefd._blocks.evaluate import Load
 from bspdefd._blocks.kernels.native import Block
-from bspdefd._blocks.kernels.parloop import signature
 from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._errors import ProblemError, StatementWarning, warn
 from bspdefd._forms import data, tracing
-from bspdefd._forms.reductions import Reduction, reducing_on, terminals
+from bspdefd._forms.reductions import reducing_on
 from bspdefd._forms.spaces import Shape
-from bspdefd._forms.spatial import SpatialForms
-from bspdefd._forms.symbols import Placeholder
-from bspdefd._noise.base import Noise, Sampler, Setting, WienerSampler
-from bspdefd._noise.normals import Normals
+from bspdefd._noise.base import Noise, Plain, checked_shape, infinite_correction
+from bspdefd._noise.eigenfunctions import loads_of
+from bspdefd._noise.modes import ModeSampler
+from bspdefd._noise.nesting import Map
+from bspdefd._noise.sampler import Sampler, Site
 from bspdefd._numbers import real_number, whole_number
 
 MOST_NUMBERS = 5 * 10**8
@@ -38,14 +35,17 @@ class QWiener(Noise):
 
     Each of the two is a function of the integer j, or a sequence; an eigenfunction is UFL. The sum
     has ``terms`` terms: by default as many as the field has unknowns, which loses no order (Yan,
-    Lemma 5.1). Scalar eigenfunctions give each component of a vector its own copy of W.
+    Lemma 5.1). The noise has this ``shape``, or that of u. Scalar eigenfunctions give each of its
+    components its own copy of W.
     """
 
     eigenvalues: Any
     eigenfunctions: Any
     terms: int | None = None
+    shape: Shape | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        checked_shape(self.shape)
         if self.terms is not None:
             whole_number(self.terms, "terms", 1, MOST_TERMS)
         lengths = self._lengths()
@@ -61,8 +61,8 @@ class QWiener(Noise):
     def _as_now(self) -> Noise:
         return self
 
-    def _parameters(self) -> dict[str, Any]:
-        return {}
+    def _parameters(self) -> list[Plain]:
+        return []
 
     def _lengths(self) -> list[int]:
         parts = (self.eigenvalues, self.eigenfunctions)
@@ -75,13 +75,19 @@ class QWiener(Noise):
             name, given = f"eigenvalue {j} of the noise", _entry(self.eigenvalues, "eigenvalues", j)
             values.append(real_number(given, name))
             if stated is not None:
-                stated.append(given if isinstance(given, ufl.classes.Expr) else values[-1])
+                stated.append(given if isinstance(given, Expr) else values[-1])
             if values[-1] < 0:
                 raise ProblemError(f"{name} is negative: {values[-1]:g}")
         return np.array(values)
 
-    def _sampler(self, setting: Setting) -> Sampler:
-        return _SeriesSampler(self, setting)
+    def _sampler(self, site: Site) -> Sampler:
+        return _SeriesSampler(self, site)
+
+    def _not_stratonovich(self, dimension: int) -> str | None:
+        regularity = self._regularity(dimension)
+        if regularity is None or regularity > 1:
+            return None
+        return infinite_correction("a QWiener whose eigenvalues have no finite sum")
 
     def _regularity(self, dimension: int) -> float | None:
         """Read the decay j^-r of the eigenvalues; those of the Laplacian grow like j^(2/d)."""
@@ -96,7 +102,7 @@ class QWiener(Noise):
 
 
 def _is_sequence(given: Any) -> bool:
-    return isinstance(given, Sized) and not isinstance(given, ufl.classes.Expr | str)
+    return isinstance(given, Sized) and not isinstance(given, Expr | str)
 
 
 def _is_many(given: Any) -> bool:
@@ -115,41 +121,17 @@ def _entry(given: Any, name: str, j: int) -> Any:
     return given[j - 1] if _is_sequence(given) else tracing.call(given, name, j=j)
 
 
-def _lift_numbers(expression: Any, symbols: list[Any]) -> tuple[Any, list[float]]:
-    """Return ``expression`` with ``symbols`` in place of its numbers, and those numbers.
-
-    Eigenfunctions then differ in data alone, so one compiled kernel serves them all.
-    """
-    numbers: list[float] = []
-    lifted: dict[Any, Any] = {}
-
-    def lift(node: Any) -> Any:
-        if node in lifted:
-            return lifted[node]
-        if isinstance(node, RealValue | Reduction) or (
-            type(node) is fd.Constant and not node.ufl_shape
-        ):
-            numbers.append(float(node))
-            if len(symbols) < len(numbers):
-                symbols.append(Placeholder(0.0, name=f"number {len(symbols):04}"))
-            lifted[node] = symbols[len(numbers) - 1]
-        elif isinstance(node, Power):
-            lifted[node] = lift(node.ufl_operands[0]) ** node.ufl_operands[1]
-        elif isinstance(node, BesselFunction):
-            lifted[node] = type(node)(node.ufl_operands[0], lift(node.ufl_operands[1]))
-        elif node.ufl_operands:
-            lifted[node] = node._ufl_expr_reconstruct_(*map(lift, node.ufl_operands))
-        return lifted.get(node, node)
-
-    return lift(expression), numbers
+def _eigenfunction(noise: QWiener, j: int, site: Site) -> Expr:
+    with reducing_on(site.space, fd.dx):
+        given = _entry(noise.eigenfunctions, "eigenfunctions", j)
+    forms, name = site.setting.forms, f"eigenfunction {j}"
+    by_parts = len(forms.space) > 1 and site.space.value_shape == forms.shape and not site.is_input
+    if by_parts and isinstance(given, list | tuple):
+        return data.field(given, name, forms.space)
+    return data.as_ufl(given, name)
 
 
-def _eigenfunction(noise: QWiener, j: int, forms: SpatialForms) -> Any:
-    with reducing_on(forms.space, fd.dx):
-        return _entry(noise.eigenfunctions, "eigenfunctions", j)
-
-
-def _warn_of_components(noise: QWiener, first: Any) -> None:
+def _warn_of_components(noise: QWiener, first: Expr) -> None:
     if not first.ufl_shape and not _is_sequence(noise.eigenvalues) and not noise.terms:
         warn(
             "QWiener's eigenfunctions are a sequence as long as u, which can be read two ways. It "
@@ -165,18 +147,17 @@ def _require_distinct(loads: Block, rows: Rows) -> None:
         raise _one_mode()
 
 
-class _SeriesSampler(WienerSampler):
-    """Holds the L2 projections of the scaled eigenfunctions as a dense matrix."""
+class _SeriesSampler(ModeSampler):
+    """Its modes are the L2 projections of the scaled eigenfunctions."""
 
-    def __init__(self, noise: QWiener, setting: Setting) -> None:
-        super().__init__(setting.time)
-        linear, forms = setting.linear, setting.forms
-        self.rows = rows = linear.rows
-        first = data.as_ufl(_eigenfunction(noise, 1, forms), "eigenfunctions")
-        if _is_sequence(noise.eigenfunctions) and forms.shape == (len(noise.eigenfunctions),):
+    def __init__(self, noise: QWiener, site: Site) -> None:
+        rows, linear, shape = site.rows, site.setting.linear, site.space.value_shape
+        first = _eigenfunction(noise, 1, site)
+        if _is_sequence(noise.eigenfunctions) and shape == (len(noise.eigenfunctions),):
             _warn_of_components(noise, first)
-        self._copies = 1 if first.ufl_shape else rows.width
-        unknowns = (rows.total - rows.comm.allreduce(len(linear.fixed))) // self._copies
+        copies = 1 if first.ufl_shape else rows.width
+        fixed = linear.fixed if rows is linear.rows and not site.is_input else ()
+        unknowns = (rows.total - rows.comm.allreduce(len(fixed))) // copies
         count = noise.terms or min(noise._lengths(), default=max(unknowns, 1))
         whole_number(count, "QWiener's number of terms", 1, MOST_TERMS)
         if count * rows.total > MOST_NUMBERS:
@@ -185,53 +166,29 @@ class _SeriesSampler(WienerSampler):
                 f"{8e-9 * count * rows.total:.3g} GB; the limit is {8e-9 * MOST_NUMBERS:g} GB. "
                 "Give QWiener fewer terms, or use MaternNoise"
             )
-        self.stated: list[Any] = []
-        roots = np.sqrt(noise._values(count, self.stated))
-        loads = self._loads(noise, count, forms.shape if first.ufl_shape else (), setting)
-        if not np.isfinite(rows.largest(loads)).all():
-            j = int(np.argmin(np.isfinite(rows.largest(loads)))) + 1
-            raise ProblemError(f"eigenfunction {j} of the noise is NaN or infinite")
+        stated: list[Any] = []
+        values = noise._values(count, stated)
+        functions = [
+            data.expression(
+                _eigenfunction(noise, j, site),
+                f"eigenfunction {j}",
+                shape if first.ufl_shape else (),
+                rows.mesh,
+            )
+            for j in range(1, count + 1)
+        ]
+        self.stated = [*stated, *functions]
+        loads = loads_of(functions, values, site)
         if not noise.terms and not noise._lengths():
-            _require_distinct(loads[roots > 0], rows)
-        modes = linear.mass_solver.for_matrix(linear.mass, np.arange(0)).solve(loads)
-        self._modes = np.ascontiguousarray(roots[:, None] * modes[:, :: self._copies])
-        self._normals = Normals(setting.seed, np.arange(count * self._copies))
+            _require_distinct(loads[values > 0], rows)
+        modes = np.asarray(site.solver(site.mass).solve(loads))
+        super().__init__(site, np.sqrt(values)[:, None] * modes[:, ::copies], copies)
 
-    def _loads(self, noise: QWiener, count: int, shape: Shape, setting: Setting) -> Block:
-        forms = setting.forms
-        symbols: list[Any] = []
-        alike: dict[Any, list[tuple[int, list[float], Any]]] = defaultdict(list)
-        for j in range(1, count + 1):
-            given = _eigenfunction(noise, j, forms)
-            function = data.expression(given, f"eigenfunction {j}", shape, forms.mesh)
-            self.stated.append(function)
-            function, numbers = _lift_numbers(function, symbols)
-            stored = frozenset(
-                x for x in terminals(function) if isinstance(x, fd.Function | fd.Constant)
+    def coupled(self, fine: Self) -> Map:
+        """Return what takes the Brownian motions of this sum's terms from those of ``fine``."""
+        if self.count > fine.count:
+            raise ProblemError(
+                f"QWiener has {self.count} terms on a coarse mesh, and {fine.count} on a finer "
+                "one. To share their noise, the finer needs at least as many"
             )
-            alike[signature(function), stored].append((j - 1, numbers, function))
-        # The last eigenfunctions oscillate on the scale of the cells.
-        dx = fd.dx(domain=forms.mesh, degree=2 * forms.element_degree + 8)
-        test = forms.test
-        if shape != forms.shape:
-            test = sum(test[index] for index in np.ndindex(*forms.shape))
-        loads = np.zeros((count, self.rows.size))
-        for members in alike.values():
-            indices, numbers, functions = zip(*members, strict=True)
-            if data.is_zero(functions[0]):
-                continue
-            table = np.array([[*row, 0.0] for row in numbers])
-            used = [*symbols[: table.shape[1] - 1], fd.Constant(0.0)]
-            load = Load(
-                "eigenfunctions", fd.inner(functions[0], test) * dx, self.rows, used, setting.fast
-            )
-            loads[list(indices)] = load(*table.T[:, :, None])
-        return loads
-
-    def field(self, samples: range, draw: int, duration: float) -> Block:
-        """Return increments over ``duration``."""
-        normals = self._normals(samples, draw, duration)
-        if self._copies == 1:
-            return normals @ self._modes
-        components = normals.reshape(len(samples), -1, self._copies).swapaxes(1, 2) @ self._modes
-        return components.swapaxes(1, 2).reshape(len(samples), -1)
+        return lambda normals: np.asarray(normals)[:, : self.count * self.copies]

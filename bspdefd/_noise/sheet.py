@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
@@ -14,10 +14,9 @@ from scipy.linalg.blas import dtrmm
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._errors import ProblemError
-from bspdefd._forms.spaces import space_of
-from bspdefd._forms.spatial import SpatialForms
-from bspdefd._noise.base import Noise, Sampler, Setting, Stream
-from bspdefd._noise.normals import Normals
+from bspdefd._forms.spaces import Shape, Space, space_of
+from bspdefd._noise.base import Noise, checked_shape, infinite_correction
+from bspdefd._noise.sampler import Sampler, Site, Stream
 from bspdefd._numbers import Parameter, real_number
 
 MOST_UNEVEN_CELLS = 10_000
@@ -26,14 +25,14 @@ _MOST_FOR_FACTOR = 512
 _CHUNK = 2**16
 
 
-def _index_in_space(given: Any, name: str) -> float:
+def _index_in_space(given: object, name: str) -> float:
     index = real_number(given, name)
     if not 0 < index <= 0.5:
         raise ProblemError(f"{name} must be in (0, 1/2], not {index:g}")
     return index
 
 
-def _index_in_time(given: Any, name: str) -> float:
+def _index_in_time(given: object, name: str) -> float:
     index = real_number(given, name)
     if not 0 < index < 1:
         raise ProblemError(f"{name} must be in (0, 1), not {index:g}")
@@ -51,13 +50,29 @@ class FractionalSheet(Noise):
     The averages are sampled exactly. H1 = H2 = 1/2 is white noise. The mesh must be an interval.
     A diffusion that depends on u gives Itô's integral for H2 = 1/2 and the pathwise (Young's) one
     above it. Below it the steps have no limit, and need ``unsafe=True``.
+    The noise has this ``shape``, or that of u; its components are independent.
     """
 
     space: Any = Parameter("the Hurst index in space", _index_in_space, 0.5)
     time: Any = Parameter("the Hurst index in time", _index_in_time, 0.5)
+    shape: Shape | None = field(default=None, kw_only=True)
 
-    def _sampler(self, setting: Setting) -> Sampler:
-        return _SheetSampler(self, setting)
+    def __post_init__(self) -> None:
+        checked_shape(self.shape)
+
+    def _space(self, space: Space, lumped: bool) -> Space:
+        return space_of(space.mesh(), space.value_shape, "DG", 0)
+
+    def _sampler(self, site: Site) -> Sampler:
+        return _SheetSampler(self, site, site.rows_of(self._space(site.space, site.lumped)))
+
+    def _not_stratonovich(self, dimension: int) -> str | None:
+        if self.time < 0.5:
+            return (
+                f"the Hurst index in time is {self.time:g}, and below 1/2 the steps have no limit"
+            )
+        # Above 1/2 the integral is Young's, which has the ordinary chain rule already.
+        return infinite_correction("this sheet") if self.time == 0.5 else None
 
     def _regularity(self, dimension: int) -> float:
         return self.space + 2 * self.time - 1
@@ -65,9 +80,8 @@ class FractionalSheet(Noise):
     def _hurst_indices(self) -> tuple[float, float]:
         return self.space, self.time
 
-    def _require_supported(self, forms: SpatialForms) -> None:
-        mesh = forms.mesh
-        ends = mesh.comm.allreduce(mesh.exterior_facets.set.size)
+    def _require_supported(self, mesh: fd.MeshGeometry) -> None:
+        ends = round(fd.assemble(1 * fd.ds(mesh))) if mesh.geometric_dimension == 1 else 0
         if mesh.geometric_dimension != 1 or ends != 2:
             found = (
                 f"is {mesh.geometric_dimension}D"
@@ -149,9 +163,10 @@ class FractionalIncrements:
 class _SheetSampler(Sampler):
     """The covariance is a product, so the normals are coloured in space and then in time."""
 
-    def __init__(self, sheet: FractionalSheet, setting: Setting) -> None:
-        mesh = setting.forms.mesh
-        self.rows = rows = Rows(space_of(mesh, setting.forms.shape, "DG", 0))
+    rows: Rows
+
+    def __init__(self, sheet: FractionalSheet, site: Site, rows: Rows) -> None:
+        self.rows = rows
         test = fd.TestFunction(rows.space)
         ones = fd.Constant(np.ones(test.ufl_shape))
         own_lengths = fd.assemble(fd.inner(ones, test) * fd.dx).dat.data_ro.ravel()
@@ -160,11 +175,11 @@ class _SheetSampler(Sampler):
         lengths = np.zeros(rows.total)
         lengths[rows.numbering.rows] = own_lengths
         self._space = FractionalIncrements(rows.sum(lengths)[:: rows.width], sheet.space)
-        self._time = FractionalIncrements(setting.time.steps, sheet.time)
+        self._time = FractionalIncrements(site.time.steps, sheet.time)
         cell, component = np.divmod(rows.numbering.rows, rows.width)
         self._own = component * (rows.total // rows.width) + cell
-        self._normals = Normals(setting.seed, np.arange(rows.width * self._space.draws))
-        self._steps = setting.time.steps if sheet.time == 0.5 else None
+        super().__init__(site, np.arange(rows.width * self._space.draws))
+        self._steps = site.time.steps if sheet.time == 0.5 else None
         if self._steps is None:
             per_rank = rows.total // rows.comm.size + 1
             self.numbers_per_sample = self._time.draws * per_rank
@@ -175,7 +190,7 @@ class _SheetSampler(Sampler):
         averages *= self._inverse_lengths
         return averages
 
-    def stream(self, samples: range) -> Stream:
+    def raw_stream(self, samples: range) -> Stream:
         """Return the increments of ``samples``. If they are correlated in time, all are held."""
         steps = self._steps
         if steps is not None:

@@ -2,24 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Self
 
 from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.kernels.native import Block
-from bspdefd._noise.base import Noise, Sampler, Setting, WienerSampler
-from bspdefd._noise.normals import Normals
-from bspdefd._noise.roots import broken_rows, inverse_root_of_mass
+from bspdefd._blocks.ranks.rows import Rows
+from bspdefd._forms.spaces import Shape, Space
+from bspdefd._noise.base import Noise, checked_shape, infinite_correction
+from bspdefd._noise.nesting import Map, Nesting
+from bspdefd._noise.roots import broken_space, inverse_root_of_mass
+from bspdefd._noise.sampler import Sampler, Site, WienerSampler
 
 
 @dataclass(frozen=True)
 class WhiteNoise(Noise):
     """Space-time white noise: the load of an increment has the covariance ``dt M``, exactly.
 
-    M is the mass matrix, lumped if the problem's is. Components of a vector are independent.
+    M is the matrix of the L2 product, lumped if the problem is. The noise has this ``shape``, or
+    that of u; its components are independent.
     """
 
-    def _sampler(self, setting: Setting) -> Sampler:
-        return _WhiteSampler(setting)
+    shape: Shape | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        checked_shape(self.shape)
+
+    def _space(self, space: Space, lumped: bool) -> Space:
+        return space if lumped else broken_space(space)
+
+    def _sampler(self, site: Site) -> Sampler:
+        return _WhiteSampler(site, site.rows_of(self._space(site.space, site.lumped)))
 
     def _regularity(self, dimension: int) -> float:
         return 1 - dimension / 2
@@ -35,23 +48,31 @@ class WhiteNoise(Noise):
             "the results diverge as the mesh is refined. Use MaternNoise or QWiener"
         )
 
+    def _not_stratonovich(self, dimension: int) -> str:
+        return infinite_correction("white noise")
+
 
 class _WhiteSampler(WienerSampler):
     """The projection of white noise on a space whose mass matrix is block diagonal."""
 
-    def __init__(self, setting: Setting) -> None:
-        super().__init__(setting.time)
-        mass = setting.linear.mass
-        if setting.forms.lumped:
-            self.rows = mass.rows
-            self._root = Matrix(mass.csr.power(-0.5), mass.rows)
-        else:
-            self.rows = broken_rows(setting.forms.space, setting.forms.element_degree)
-            self._root = inverse_root_of_mass(self.rows)
-        self._normals = Normals(setting.seed, self.rows.numbering.rows)
+    rows: Rows
 
-    def field(self, samples: range, draw: int, duration: float) -> Block:
+    def __init__(self, site: Site, rows: Rows) -> None:
+        super().__init__(site, rows.numbering.rows)
+        self.rows = rows
+        if site.lumped:
+            self._root = Matrix(site.mass.csr.power(-0.5), rows)
+        else:
+            self._root = inverse_root_of_mass(rows)
+
+    def raw(self, samples: range, draw: int, duration: float) -> Block:
         """Return increments over ``duration``."""
         if self._root.diagonal is not None:
             return self._normals(samples, draw, duration * self._root.diagonal**2)
         return self._root @ self._normals(samples, draw, duration)
+
+    def projected(self, fine: Self) -> Map:
+        """Return the projection, which is white again."""
+        if self.site.lumped and self.rows.space != fine.rows.space:
+            return Nesting(self.rows, fine.rows).lumped_white(self.site.mass, fine.site.mass)
+        return super().projected(fine)

@@ -77,7 +77,7 @@ def test_normals_are_normal_and_independent():
 )
 def test_the_root_of_the_mass_matrix(mesh, degree, columns):
     V = fd.VectorFunctionSpace(graded(mesh()), "CG", degree, dim=2)
-    identities, (root,) = root_of_mass(Rows(V), degree)
+    identities, (root,) = root_of_mass(Rows(V))
     mass = fd.assemble(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx).petscmat[:, :]
     np.testing.assert_allclose((root.csr @ root.csr.T).toarray(), mass, rtol=0, atol=1e-15)
     assert sorted(identities) == list(range(2 * columns))
