@@ -57,6 +57,7 @@ def test_every_function_and_condition(members):
     value = sum((i + 1) * f(y) for i, f in enumerate(functions))
     value += fd.ln(2 + y) + fd.sqrt(2 + y) + (2 + y) ** w[0] + (2 + y) ** -3 + 2**y + y**5
     value += fd.atan2(y, w[1]) + fd.max_value(y, 0) + fd.min_value(x, w[0])
+    value += fd.sin(y * fd.exp(fd.cos(y + x))) * fd.tanh(fd.sin(w[0])) ** 2
     either = fd.Or(fd.And(y > 0, x < 0.5), fd.Not(w[0] <= y))
     value += fd.conditional(either, 1, y) + fd.conditional(x > 0.3, y, 2)
     assert_paths_agree(Load, value * v * fd.dx(degree=3), V, w, y, members)

@@ -21,7 +21,7 @@ def forget_kernels():
     native.routine.cache_clear()
     operation.function.cache_clear()
     operation._machine.cache_clear()
-    wrapper._functions.clear()
+    wrapper._loops.clear()
 
 
 @pytest.mark.parametrize("flag", NARROWER)
@@ -48,3 +48,14 @@ def test_sine_and_cosine_are_accurate_at_every_size():
         expected = np.stack([np.sin(x), np.cos(x)], axis=2).reshape(16, -1)
     # Two doubles hold pi to 3e-33, which shows at the zeros, after up to 500 turns.
     np.testing.assert_allclose(both(np.repeat(x, 2, axis=1)), expected, rtol=2e-15, atol=2e-30)
+
+
+def test_the_exponential_is_accurate_up_to_overflow():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(999), "CG", 1)
+    y = fd.Function(V)
+    x = np.random.default_rng(0).uniform(-1, 1, (9, 1000)) * np.geomspace(1e-12, 707, 1000)
+    x[0, :9] = np.nan, np.inf, -np.inf, 0, 709.78, 709.785, 711, -800, 1e300
+    with np.errstate(all="ignore"):
+        expected = np.exp(x)
+    found = Interpolant("data", fd.exp(y), Rows(V), [y], True)(x)
+    np.testing.assert_allclose(found, expected, rtol=5e-16)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 
@@ -20,6 +20,14 @@ from bspdefd._blocks.algebra.member_operator import MemberError
 from bspdefd._blocks.algebra.member_solver import MemberSolver
 from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.replay.recording import (
+    Recording,
+    computed,
+    computed_all,
+    deferred,
+    deferred_all,
+    when_measured,
+)
 from bspdefd._errors import ProblemError, SolveError
 
 _NARROW = (
@@ -62,8 +70,23 @@ class Operations:
     ) -> None:
         self._wanted = wanted
         self._of, self._nodes, self._w = discretisation, nodes, nodes.w
+        self._at_nodes = nodes.w  # the same, as the data take it: on the tape, within a step
         self._transitions, self._tolerance = transitions, tolerance
         self._failure: SolveError | None = None
+
+    def take(
+        self, step: Callable[..., dict[str, Block]], t: float, dt: float, later: Mapping[int, Level]
+    ) -> dict[str, Block]:
+        """Return the fields that a generated ``step`` gives, and raise unless they are finite."""
+        with Recording(len(self._w), self._of.fast and self._of.rows.comm.size == 1):
+            self._at_nodes = deferred(self._w)
+            later = {
+                j: Level(level.position, level.t, level.nodes, deferred_all(level.fields))
+                for j, level in later.items()
+            }
+            fields = step(self, t, dt, later)
+            self.require_finite({name: fields[name] for name in ("z", "y")}, t)
+            return computed_all(fields)
 
     def transition(self, level: Level) -> Transition:
         """Return what takes the expectations of a later level's fields."""
@@ -71,10 +94,14 @@ class Operations:
 
     def expectations(self, *sums: Expectation) -> Block | tuple[Block, ...]:
         """Return the values of these sums of expectations, with one exchange."""
-        values = sums if isinstance(sums[0], np.ndarray) else expectations(*sums)
+        if isinstance(sums[0], np.ndarray):
+            values = sums
+        else:
+            computed(*(term.block for each in sums for term in each.terms))
+            values = expectations(*sums)
         if self._failure is not None:
             raise self._failure
-        return values[0] if len(sums) == 1 else tuple(values)
+        return deferred(values[0]) if len(sums) == 1 else tuple(map(deferred, values))
 
     def mass(self) -> Matrix:
         """Return M."""
@@ -134,8 +161,7 @@ class Operations:
 
     def pressure(self, weight: float) -> Block | None:
         """Return the multiplier of the solve for y, over ``weight``; None unless it is wanted."""
-        solver, rhs, boundary = self._solved
-        return solver.multiplier(rhs, boundary) / weight if self._wanted else None
+        return self.solver.multiplier(*self._solved[1:]) / weight if self._wanted else None
 
     def exercise(self, dt: float) -> Block | None:
         """Return 1 where the obstacle has held y up in this step; None unless it is wanted."""
@@ -172,7 +198,7 @@ class Operations:
     def boundary_y(self, t: float) -> Block:
         """Return y in the Dirichlet rows."""
         self._of.set_time(t)
-        values = self._finite(self._of.boundary_y(self._w), "the Dirichlet value", t)
+        values = self._finite(self._of.boundary_y(self._at_nodes), "the Dirichlet value", t)
         if self._of.inflow is not None and (leaks := self._of.inflow.leaks(self._w)).any():
             member = self._nearest(leaks != 0)
             raise self._of.inflow.refusal(leaks[member], self._at(t, member))
@@ -181,20 +207,21 @@ class Operations:
     def boundary_z(self, t: float) -> Block:
         """Return z in the Dirichlet rows."""
         self._of.set_time(t)
-        values = self._of.boundary_z(self._w, self._nodes.motions)
+        motions = self._nodes.motions
+        values = self._of.boundary_z(self._at_nodes if motions is None else self._w, motions)
         return self._finite(values, "the w-gradient of the Dirichlet value", t)
 
     def flux(self, t: float) -> Block:
         """Return G, the load of the boundary flux."""
         assert self._of.flux is not None
         self._of.set_time(t)
-        return self._finite(self._of.flux(self._w), "the flux", t)
+        return self._finite(self._of.flux(self._at_nodes), "the flux", t)
 
     def driver(self, t: float, y: Block, z: Block) -> Block:
         """Return F(y, z), the load of the driver."""
         self._of.set_time(t)
         z = self._nodes.by_motion(z)
-        return self._finite(self._of.driver(self._w, y, z), "the driver", t, _STEP_ADVICE)
+        return self._finite(self._of.driver(self._at_nodes, y, z), "the driver", t, _STEP_ADVICE)
 
     def iterate(
         self,
@@ -213,7 +240,7 @@ class Operations:
         of.set_time(t)
         if of.driver_without_y is not None:
             # It does not read y, for which any block will do.
-            loads.append(of.driver_without_y(self._w, rhs, *z.swapaxes(0, 1)))
+            loads.append(of.driver_without_y(self._at_nodes, rhs, *z.swapaxes(0, 1)))
             rhs = rhs + weight * self._finite(loads[0], "the driver", t, _STEP_ADVICE)
         y, F = self._solve(
             t, solver, rhs, boundary, guess, (weight, z) if of.driver_with_y else None
@@ -236,7 +263,7 @@ class Operations:
     ) -> tuple[Block, Block | None]:
         """Return y; and the part of F that has y, if it is ``implicit`` with a weight and a z."""
         of = self._of
-        self._solved = (solver, rhs, boundary)
+        self._solved = (solver, rhs, boundary) if self._wanted else (solver,)
         try:
             if of.obstacle is not None:
                 assert guess is not None
@@ -244,7 +271,7 @@ class Operations:
             with nullcontext() if of.balance is None else of.balance.during(t):
                 if implicit is None:
                     return solver.solve(rhs, boundary), None
-                y, F = self._implicit(solver, rhs, boundary, guess, self._w, *implicit)
+                y, F = self._implicit(solver, rhs, boundary, guess, self._at_nodes, *implicit)
         except MemberFailed as failure:
             raise SolveError(f"{failure} {self._at(t, failure.member)}. {_STEP_ADVICE}") from None
         if self._wanted and of.constraint:
@@ -326,10 +353,13 @@ class Operations:
             self._finite(block, name, t, _STEP_ADVICE)
 
     def _finite(self, block: Block, name: str, t: float, advice: str = _DATA_ADVICE) -> Block:
-        finite = np.isfinite(self._of.rows.largest(block))
-        if not finite.all():
-            where = self._at(t, self._nearest(~finite))
-            raise SolveError(f"{name} is NaN or infinite {where}. {advice}")
+        def check(sizes: Block) -> None:
+            if not sizes.max(initial=0.0) < np.inf:
+                where = self._at(t, self._nearest(~np.isfinite(sizes)))
+                raise SolveError(f"{name} is NaN or infinite {where}. {advice}")
+
+        if not when_measured(block, check):
+            check(self._of.rows.largest(block))
         return block
 
     def _nearest(self, among: np.ndarray) -> int:

@@ -113,8 +113,7 @@ class Sweep:
         transitions = {k: self._transitions[key] for k, key in keys.items()}
         op = Operations(self._of, nodes, transitions, self._tolerance, pressure)
         with team.together(), np.errstate(all="ignore"):
-            fields = move.step(op, move.t, move.dt, later)
-            op.require_finite({name: fields[name] for name in ("z", "y")}, move.t)
+            fields = op.take(move.step, move.t, move.dt, later)
         kept = {
             k: replace(level, fields={name: level.fields[name] for name in self._program.carried})
             for k, level in self.levels.items()

@@ -18,6 +18,8 @@ from bspdefd._blocks.ranks.rows import Rows
 # A component this much smaller than another may be no more than that one's rounding error.
 _SMALL = 1e-3
 TINY = 1e-300
+LARGEST_EXCURSION = 1e3
+"""An iteration adds corrections, so it loses digits if it strays this far from its result."""
 
 Members = NDArray[np.intp]
 

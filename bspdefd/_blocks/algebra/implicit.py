@@ -13,18 +13,29 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from bspdefd._blocks.algebra.equation import TINY, Equation, Members, Nonlinearity, small, weights
+from bspdefd._blocks.algebra.equation import (
+    LARGEST_EXCURSION,
+    TINY,
+    Equation,
+    Members,
+    Nonlinearity,
+    small,
+    weights,
+)
+from bspdefd._blocks.algebra.matrix import Matrix
+from bspdefd._blocks.algebra.member_matrix import MemberMatrix
 from bspdefd._blocks.algebra.member_solver import MemberSolver, member_bytes
 from bspdefd._blocks.algebra.newton import Newton
+from bspdefd._blocks.algebra.plain_iteration import iterate_plainly
 from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.kernels.native import LANES, Block
 from bspdefd._blocks.ranks.rows import Rows
+from bspdefd._blocks.replay.deferred import is_recorded
+from bspdefd._blocks.replay.recording import computed, deferred
 
 _PLAIN_ITERATIONS = 5
 _ITERATIONS = 40
 _ANDERSON_DEPTH = 6
-# The iteration adds corrections, so it loses digits if it strays this far from its result.
-_LARGEST_EXCURSION = 1e3
 # Numbers in one chunk of members: enough to hide Python, few enough to stay in cache.
 _CHUNK = 2**17
 # Bytes of the Jacobians and factors that Newton's method has at a time.
@@ -55,6 +66,36 @@ def solve_implicit(
     A member that has no solution raises `MemberFailed`, or is NaN.
     """
     equation = Equation(solver, weight, load, np.arange(len(rhs)))
+    outcome = None
+    if is_recorded(rhs) and isinstance(solver, Solver) and solver.is_in_lanes:
+        start = deferred(guess.copy())
+        start[:, solver.fixed] = boundary
+        outcome = iterate_plainly(equation, rhs, start, boundary, scale, tolerance)
+        del start
+    if outcome is not None and outcome.done.all():
+        return outcome.image, outcome.load
+    given = computed(rhs, guess, boundary, scale)
+    if outcome is None:
+        return _accelerated(equation, *given, tolerance, on_failure)
+    (y, loads), left = computed(outcome.image, outcome.load), np.flatnonzero(~outcome.done)
+    rhs, guess, boundary, scale = (block[left] for block in given)
+    guess[outcome.near[left]] = y[outcome.near]
+    rest = equation.select(left)
+    y[left], loads[left] = _accelerated(rest, rhs, guess, boundary, scale, tolerance, on_failure)
+    return y, loads
+
+
+def _accelerated(
+    whole: Equation,
+    rhs: Block,
+    guess: Block,
+    boundary: Block,
+    scale: Block,
+    tolerance: float,
+    on_failure: Literal["raise", "nan"],
+) -> tuple[Block, Block]:
+    solver, weight = whole.solver, whole.weight
+    equation = Equation(solver, weight, _Among(whole), np.arange(len(rhs)))
     rows, pins = equation.rows, solver.pins if isinstance(solver, MemberSolver) else None
     y, loads = np.empty(rhs.shape), np.empty(rhs.shape)
 
@@ -70,7 +111,7 @@ def solve_implicit(
 
     def failed(members: Members, reason: str) -> None:
         if on_failure == "raise":
-            raise MemberFailed(int(members[0]), reason)
+            raise MemberFailed(int(whole.members[members[0]]), reason)
         y[members] = loads[members] = np.nan
 
     # Spatial ranks share out a chunk's members to solve for them.
@@ -89,6 +130,20 @@ def solve_implicit(
             some = equation.select(which)
             Newton(some, rhs[which], start_of(which), scale[which], found, failed).run()
     return y, loads
+
+
+class _Among:
+    """The F of an equation, whose members are numbered from 0."""
+
+    def __init__(self, equation: Equation) -> None:
+        self._load, self._members = equation.load, equation.members
+
+    def __call__(self, y: Block, members: Members) -> Block:
+        return np.asarray(self._load(y, self._members[members]))
+
+    def jacobian(self, y: Block, members: Members) -> MemberMatrix | Matrix:
+        """Return dF/dy."""
+        return self._load.jacobian(y, self._members[members])
 
 
 class _Iteration:
@@ -114,13 +169,13 @@ class _Iteration:
                 minor, pending = small(size), error > np.maximum(tolerance * size, floor)
                 # Ask for the rounding error when only small components hold a member up.
                 asked = pending.any(axis=1) & ~(pending & ~minor).any(axis=1)
-                asked |= (minor & (peak > _LARGEST_EXCURSION * np.maximum(size, floor))).any(axis=1)
+                asked |= (minor & (peak > LARGEST_EXCURSION * np.maximum(size, floor))).any(axis=1)
                 if asked.any():
                     floor[asked] = np.maximum(floor[asked], self._rounding(asked, count))
             size = np.maximum(size, floor / tolerance + TINY)
             now, before, worst, error = (np.array([change, last, peak, error]) / size).max(axis=2)
-            lost = ~np.isfinite(now) | (worst > _LARGEST_EXCURSION)
-            lost |= (count > 1) & (now > _LARGEST_EXCURSION * before)
+            lost = ~np.isfinite(now) | (worst > LARGEST_EXCURSION)
+            lost |= (count > 1) & (now > LARGEST_EXCURSION * before)
             done = ~lost & (error <= tolerance)
             going = ~(done | lost)
             if not going.all():

@@ -28,6 +28,8 @@ from bspdefd._blocks.algebra.spectrum import eigenvalue_range, is_symmetric
 from bspdefd._blocks.evaluate import Interpolant, assign
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.rows import Rows, values_in
+from bspdefd._blocks.replay.deferred import is_recorded
+from bspdefd._blocks.replay.recording import deferred
 from bspdefd._errors import SolveError
 from bspdefd._forms.reductions import terminals
 from bspdefd._forms.spatial import SpatialForms
@@ -340,10 +342,14 @@ class BoundaryValues:
 
     def __init__(self, size: int, pieces: list[tuple[np.ndarray, Interpolant]]) -> None:
         self._size, self._pieces = size, pieces
+        self._is_one_piece = len(pieces) == 1 and np.array_equal(pieces[0][0], np.arange(size))
 
     def __call__(self, *blocks: Block) -> Block:
         """Return the values for each member."""
-        values = np.empty((len(blocks[0]), self._size))
+        if self._is_one_piece:
+            return self._pieces[0][1](*blocks)
+        values = np.zeros((len(blocks[0]), self._size))
+        values = deferred(values) if is_recorded(blocks[0]) else values
         for positions, interpolant in self._pieces:
             values[:, positions] = interpolant(*blocks)
         return values

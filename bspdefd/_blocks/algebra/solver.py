@@ -54,6 +54,8 @@ class Solver:
             self._backend = GatheredFactor(matrix, fixed)
         else:
             self._backend = LaneFactor(matrix.csr, fixed, rows.block)
+        self.is_in_lanes = isinstance(self._backend, _Division | LaneFactor)
+        """Whether a solve can be recorded."""
 
     @overload
     def for_matrix(self, matrix: Matrix, fixed: NDArray[np.intp] | None = None) -> Solver: ...
@@ -89,7 +91,7 @@ class Solver:
     def solve(self, rhs: Block, boundary: Block | None = None) -> Block:
         """Return x, whose fixed rows are ``boundary``, or zero. Overwrites those rows of rhs."""
         rhs[..., self.fixed] = 0.0 if boundary is None else boundary
-        members, lifted = as_members(rhs), boundary is not None
+        members, lifted = rhs if self.is_in_lanes else as_members(rhs), boundary is not None
         if self._units is None:
             return self._backend.solve(members, lifted).reshape(rhs.shape)
         return self._units * self._backend.solve(members / self._units, lifted).reshape(rhs.shape)

@@ -31,6 +31,8 @@ _FLAGS = (
     *("-std=gnu11", "-fPIC", "-shared", "-march=native", "-O3", "-ffast-math", "-fopenmp-simd"),
     *["-mprefer-vector-width=512"] * (platform.machine() == "x86_64"),
 )
+# These make GCC interleave independent chains of arithmetic. Other compilers may not know them.
+_SCHEDULING = ("-fschedule-insns", "-fsched-pressure")
 _NO_ROOM = ("No space left", "quota exceeded", "File too large", "File size limit")
 
 
@@ -39,7 +41,8 @@ class Unsupported(Exception):
 
 
 @cache
-def _source(name: str) -> str:
+def source_of(name: str) -> str:
+    """Return the text of one of the package's own C files."""
     return files(__package__).joinpath(name).read_text()
 
 
@@ -72,7 +75,7 @@ def build(source: str) -> ctypes.CDLL:
     Each rank loads its own, so that a member with no work need not take part. It is compiled for
     the processor at hand; naming that in the source keeps unlike nodes apart in a shared cache.
     """
-    code = "\n".join([f"/* {_processor()} */", _source("lanes.c"), _source("maths.c"), source])
+    code = "\n".join([f"/* {_processor()} */", source_of("lanes.c"), source_of("maths.c"), source])
     compiler = shlex.split(petsctools.get_petscvariables()["CC"])
     command = [*compiler, *_FLAGS, *shlex.split(os.environ.get("PYOP2_CFLAGS", ""))]
     digest = hashlib.sha256("\n".join([*command, code]).encode()).hexdigest()[:32]
@@ -95,10 +98,12 @@ def _compile(code: str, command: list[str], target: Path) -> None:
         with tempfile.TemporaryDirectory(dir=target.parent) as folder:
             source, compiled = Path(folder, "kernel.c"), Path(folder, "kernel.so")
             source.write_text(code)
-            if not (complaint := _run([*command, str(source), "-o", str(compiled), "-lm"])):
-                source.replace(target.with_suffix(".c"))
-                compiled.replace(target)
-                return
+            for flags in (_SCHEDULING, ()):
+                arguments = [*command, *flags, str(source), "-o", str(compiled), "-lm"]
+                if not (complaint := _run(arguments)):
+                    source.replace(target.with_suffix(".c"))
+                    compiled.replace(target)
+                    return
     except OSError as error:
         raise no_room(error) from error
     if cause := next((words for words in _NO_ROOM if words in complaint), None):
@@ -119,7 +124,7 @@ def _run(command: list[str]) -> str:
 
 def library(file: str) -> ctypes.CDLL:
     """Return the library of one of the package's own C files."""
-    return build(_source(file))
+    return build(source_of(file))
 
 
 def bind(compiled: ctypes.CDLL, name: str, integers: int, pointers: int) -> Callable[..., None]:

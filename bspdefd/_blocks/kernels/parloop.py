@@ -139,7 +139,7 @@ class BlockParloop:
         self._steady: list[np.ndarray] = []
         kernel = parloop.global_kernel.local_kernel
         names = [each.name for each in kernel.code[kernel.name].args]
-        arguments = [Argument("block", 0, index.shape[1], "float64")]
+        arguments = [Argument("block", 0, index.shape[1], True, "float64")]
         for argument, name in zip(parloop.arguments[1:], names[1:], strict=True):
             data, entries = argument.data, entries_of(parloop, argument, assigns)
             if not isinstance(data, op2.Dat | op2.Global | op2.Constant):
@@ -159,11 +159,11 @@ class BlockParloop:
                 entries = np.ascontiguousarray(entries[needed])
                 self._indices.append(entries)
             self._integers += [0 if entries is None else address(entries), word]
-            size = None if entries is None else entries.shape[1]
-            arguments.append(Argument(kind, position, size, np.dtype(data.dtype).name))
+            size, dtype = data.cdim if entries is None else entries.shape[1], np.dtype(data.dtype)
+            arguments.append(Argument(kind, position, size, entries is not None, dtype.name))
         self._lengths = [layouts[source][1] for source in self.used]
         self._flops = kernel.num_flops * len(self._indices[0])
-        self._function = element_loop(kernel, tuple(arguments), assigns)
+        self._loop = element_loop(kernel, tuple(arguments), assigns)
 
     def _shared(self, data: Any, name: str) -> int:
         """Note data that all members share, and return their address if they stay as they are."""
@@ -187,9 +187,8 @@ class BlockParloop:
                     (data.data_ro_with_halos if data.comm.size > 1 else data.data_ro).copy()
                 )
                 integers[position] = address(copies[-1])
-        return Operation(
-            self._function, self._rows, integers, numbers, 0, self._flops, (self, copies)
-        )
+        function, work = self._loop
+        return Operation(function, self._rows, integers, numbers, work, self._flops, (self, copies))
 
     def __call__(self, inputs: Sequence[Block]) -> Block:
         """Return the output for the members whose varying data are the rows of ``inputs``."""

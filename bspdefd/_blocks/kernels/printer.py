@@ -1,7 +1,8 @@
 """Print one of TSFC's element kernels as C that serves several members at once.
 
 A variable that depends on a member's data gets the type ``lanes``. The rest, such as the geometry,
-stays scalar, and so is computed once for all lanes.
+stays scalar, and so is computed once for all lanes. Each varying one has ``WIDTH`` tiles, whose
+statements stand side by side, so that their chains of arithmetic overlap.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import loopy
 import numpy as np
@@ -18,8 +19,9 @@ import pymbolic.primitives as prim
 from bspdefd._blocks.kernels.native import Unsupported
 
 _RENAMED = {"abs": "fabs", "max": "fmax", "min": "fmin"}
-_IN_HEADER = {"fabs", "fmax", "fmin", "sqrt", "sin", "cos"}
-_UNARY = {"exp", "log", "erf", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"}
+_INLINE = {"fabs", "fmax", "fmin", "sqrt"}
+_IN_HEADER = {"sin", "cos", "exp"}
+_UNARY = {"log", "erf", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"}
 _BINARY = {"pow", "atan2"}
 _LARGEST_UNROLLED_POWER = 16
 
@@ -32,6 +34,19 @@ def c_type(dtype: Any) -> str:
     return "double" if dtype.kind == "f" else f"int{8 * dtype.itemsize}_t"
 
 
+class Site(NamedTuple):
+    """A call that an entity makes ``count`` times, whose arguments are collected in one pass.
+
+    That is pass ``depth``, as they need the values of shallower calls. An entity's earlier sites
+    take ``offset`` places, and a second argument's follow those of the first.
+    """
+
+    function: str
+    depth: int
+    offset: int
+    count: int
+
+
 class KernelPrinter:
     """Prints ``kernel``, given the names of its arguments that differ between members."""
 
@@ -39,7 +54,11 @@ class KernelPrinter:
         self._kernel = kernel
         self._assignments = list(self._find_assignments())
         self._variables = {**kernel.arg_dict, **kernel.temporary_variables}
-        self._functions: set[str] = set()
+        self.sites: list[Site] = []
+        self.places = 0
+        """How many arguments the sites have, for one entity and tile."""
+        self._depths: dict[str, int] = {}
+        self._depth, self._loops = 0, dict[str, int]()
         self._varying = set(varying)
         # An accumulator is zeroed before it is known to vary, so repeat until nothing changes.
         known = -1
@@ -58,16 +77,26 @@ class KernelPrinter:
 
     def function(self, name: str) -> str:
         """Return the C function, preceded by the vector maths that it calls."""
-        parameters = ", ".join(f"{self._type(a)} *restrict {a.name}" for a in self._kernel.args)
+        parameters = ", ".join(
+            f"lanes (*restrict {a.name})[WIDTH]"
+            if a.name in self._varying
+            else f"{self._type(a)} *restrict {a.name}"
+            for a in self._kernel.args
+        )
+        head = (
+            f"INLINED void {name}(const int pass, lanes *restrict stage, long entity, {parameters})"
+        )
         body = [*map(self._declaration, self._kernel.temporary_variables.values()), *self._body()]
-        maths = [f"{'UNARY' if f in _UNARY else 'BINARY'}({f})" for f in sorted(self._functions)]
-        return "\n".join([*maths, f"static inline void {name}({parameters})", "{", *body, "}"])
+        called = sorted({site.function for site in self.sites} - _IN_HEADER)
+        maths = [f"{'UNARY' if f in _UNARY else 'BINARY'}({f})" for f in called]
+        return "\n".join([*maths, head, "{", *body, "}"])
 
     def _type(self, variable: Any) -> str:
         return "lanes" if variable.name in self._varying else c_type(variable.dtype.numpy_dtype)
 
     def _declaration(self, variable: Any) -> str:
         extent = f"[{math.prod(variable.shape)}]" if variable.shape else ""
+        extent += "[WIDTH]" * (variable.name in self._varying)
         declared = f"{self._type(variable)} {variable.name}{extent}"
         if variable.initializer is None:
             return f"{declared};"
@@ -91,8 +120,14 @@ class KernelPrinter:
                     nest.append(name)
                     yield f"for (int {name} = 0; {name} < {extent}; {name}++) {{"
             target, varies = self._print(assignment.assignee)
-            value = self._print(assignment.expression)
-            yield f"{target} = {_as_lanes(value) if varies else value[0]};"
+            self._depth, self._loops = 0, {name: extents[name] for name in nest}
+            value, name = self._print(assignment.expression), assignment.assignee_name
+            self._depths[name] = max(self._depths.get(name, 0), self._depth)
+            yield (
+                f"SIDE_BY_SIDE {target} = {_as_lanes(value)};"
+                if varies
+                else f"{target} = {value[0]};"
+            )
         yield "}" * len(nest)
 
     def _print(self, node: Any, index: bool = False) -> tuple[str, bool]:
@@ -100,7 +135,7 @@ class KernelPrinter:
         if isinstance(node, numbers.Real | np.bool_):
             return (str(int(node)) if index else _number(float(node))), False  # type: ignore[arg-type]
         if isinstance(node, prim.Variable):
-            return node.name, node.name in self._varying
+            return self._of_tile(node.name, node.name)
         if isinstance(node, prim.Subscript):
             return self._subscript(node)
         if isinstance(node, prim.Call):
@@ -121,13 +156,19 @@ class KernelPrinter:
             f"{math.prod(shape[axis + 1 :])} * {self._print(index, index=True)[0]}"
             for axis, index in enumerate(node.index_tuple)
         ]
-        return (f"{name}[(int)({' + '.join(offsets)})]" if shape else name), name in self._varying
+        return self._of_tile(name, f"{name}[(int)({' + '.join(offsets)})]" if shape else name)
+
+    def _of_tile(self, name: str, text: str) -> tuple[str, bool]:
+        self._depth = max(self._depth, self._depths.get(name, 0))
+        return (f"{text}[side]", True) if name in self._varying else (text, False)
 
     def _call(self, name: str, arguments: tuple[Any, ...]) -> tuple[str, bool]:
         name = _RENAMED.get(name, name)
-        if name not in _UNARY | _BINARY | _IN_HEADER:
+        if name not in _UNARY | _BINARY | _IN_HEADER | _INLINE:
             raise Unsupported(f"the function {name}")
+        outside, self._depth = self._depth, 0
         parts = [self._print(argument) for argument in arguments]
+        inside, self._depth = self._depth, max(outside, self._depth)
         if not any(varies for _, varies in parts):
             name = f"scalar_{name}" if name in ("fmax", "fmin") else name
             return f"{name}({', '.join(text for text, _ in parts)})", False
@@ -135,9 +176,22 @@ class KernelPrinter:
             power = float(arguments[1])
             if power.is_integer() and abs(power) <= _LARGEST_UNROLLED_POWER:
                 return f"lanes_integer_power({parts[0][0]}, {int(power)})", True
-        if name not in _IN_HEADER:
-            self._functions.add(name)
-        return f"lanes_{name}({', '.join(map(_as_lanes, parts))})", True
+        if name in _INLINE:
+            return f"lanes_{name}({', '.join(map(_as_lanes, parts))})", True
+        self._depth = max(self._depth, inside + 1)
+        return self._staged(name, inside + 1, list(map(_as_lanes, parts))), True
+
+    def _staged(self, name: str, depth: int, arguments: list[str]) -> str:
+        count, index = math.prod(self._loops.values()), "entity"
+        for loop, extent in self._loops.items():
+            index = f"({index}) * {extent} + {loop}"
+        self.sites.append(Site(name, depth, self.places, count))
+        calls = []
+        for argument in arguments:
+            place = f"stage + (BATCH * {self.places} + {index}) * WIDTH + side"
+            calls.append(f"staged(pass, {depth}, {place}, {argument})")
+            self.places += count
+        return f"({', '.join(reversed(calls))})"
 
     def _logic(self, node: Any) -> tuple[str, bool]:
         """Print conditions. One that varies is a ``lanes`` of ones and zeros."""

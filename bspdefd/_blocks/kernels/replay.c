@@ -152,9 +152,31 @@ OPERATION(set_rows)
     return 0;
 }
 
-/* The largest magnitude in the input. n: its rows. */
+/* The largest magnitude of each component in any input. n: the rows, the inputs, the components,
+   that of each row if there are several. */
 OPERATION(largest_in_lanes)
 {
-    EACH_TILE block[0][tile] = (lanes)largest_of(n[0], block[1] + tile * n[0]);
+    const long rows = n[0], width = n[2], *component = (const long *)n[3];
+    EACH_TILE {
+        mask *most = (mask *)block[0] + tile * width;
+        memset(most, 0, width * sizeof *most);
+        for (long k = 1; k <= n[1]; k++) {
+            const lanes *x = block[k] + tile * rows;
+            if (width == 1) *most = larger(*most, largest_of(rows, x));
+            else
+                for (long row = 0; row < rows; row++)
+                    most[component[row]] = larger(most[component[row]], size_bits(x[row]));
+        }
+    }
+    return 0;
+}
+
+/* The largest magnitude of each member in any input. n: the rows, the inputs, the array for it. */
+OPERATION(largest_into_array)
+{
+    mask most[TILES] = {0};
+    EACH_TILE for (long k = 1; k <= n[1]; k++)
+        most[tile] = larger(most[tile], largest_of(n[0], block[k] + tile * n[0]));
+    memcpy((double *)n[2] + g->first, most, g->members * sizeof(double));
     return 0;
 }

@@ -4,30 +4,48 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from bspdefd._blocks.kernels.native import build
+from bspdefd._blocks.kernels.native import build, source_of
 from bspdefd._blocks.kernels.operation import address_in
 
-# Printing is slow next to a small solve, so it is done once for each kernel.
-_functions: dict[tuple[Any, ...], int] = {}
+# A kernel with more varying entries than this has chains enough in one tile.
+_MOST_FOR_TWO_TILES = 12
+# The arguments of elementary functions that are collected at a time, in vectors.
+_COLLECTED = 192
 
+_HEAD = """
+#define WIDTH {width}
+#define BATCH {batch}
+#define SIDE_BY_SIDE _Pragma("GCC unroll 2") for (int side = 0; side < WIDTH; side++)
+"""
 # n has the output's rows and the entities. Then, for each argument, it has the entities' indices
-# into its data, and the rows of its block or the address of its array.
+# into its data, and the rows of its block or the address of its array. If two tiles are side by
+# side and the group has only one, that one is computed twice.
 _LOOP = """
+INLINED void visit(const int pass, long first, long last, long tile, const long *restrict n,
+                   const double *c, lanes *const *block, const group *g)
+{{
+const long second = g->tiles - 1;
+lanes *restrict stage = g->work;
+lanes *const out[2] = {{block[0] + tile * n[0], block[0] + n[0]}};
+{declare}
+for (long entity = first; entity < last; entity++) {{
+lanes local0[{size}][WIDTH] = {{0}};
+{gather}
+element(pass, stage, entity - first, {locals});
+for (int i = 0; i < {size} && pass == {passes}; i++) {{
+const int32_t row = index0[entity * {size} + i];
+{update} local0[i][side];
+}}
+}}
+}}
+
 OPERATION(entities)
 {{
-const long count = n[1];
-EACH_TILE {{
-lanes *restrict out = block[0] + tile * n[0];
-{declare}
-memset(out, 0, n[0] * sizeof(lanes));
-for (long entity = 0; entity < count; entity++) {{
-lanes local0[{size}] = {{0}};
-{gather}
-element({locals});
-for (int i = 0; i < {size}; i++) {{
-const int32_t row = index0[entity * {size} + i];
-{update}
-}}
+for (long tile = 0; tile < g->tiles; tile += WIDTH) {{
+memset(block[0] + tile * n[0], 0, WIDTH * n[0] * sizeof(lanes));
+for (long first = 0; first < n[1]; first += BATCH) {{
+const long count = n[1] - first < BATCH ? n[1] - first : BATCH;
+{visits}
 }}
 }}
 return 0;
@@ -36,53 +54,84 @@ return 0;
 
 
 class Argument(NamedTuple):
-    """Where a kernel finds an argument, of which an entity has ``size`` entries (None: all).
+    """Where a kernel finds an argument, of which an entity has ``size`` entries.
 
     By its ``kind`` that is the "block" of this ``position``, the operation's "numbers" from that
-    position, or an "array".
+    position, or an "array". Unless it is ``indexed``, all entities have the same entries.
     """
 
     kind: str
     position: int
-    size: int | None
+    size: int
+    indexed: bool
     dtype: str
 
 
-def element_loop(kernel: Any, arguments: tuple[Argument, ...], assigns: bool) -> int:
-    """Return the address of the ``OPERATION`` that runs one of PyOP2's local kernels."""
+class ElementLoop(NamedTuple):
+    """The address of an ``OPERATION``, and the lanes of work that it needs."""
+
+    function: int
+    work: int
+
+
+# Printing is slow next to a small solve, so it is done once for each kernel.
+_loops: dict[tuple[object, ...], ElementLoop] = {}
+
+
+def element_loop(kernel: Any, arguments: tuple[Argument, ...], assigns: bool) -> ElementLoop:
+    """Return the loop that runs one of PyOP2's local kernels."""
     key = (kernel.cache_key, arguments, assigns)
-    if key not in _functions:
-        source = _source(kernel.code[kernel.name], arguments, assigns)
-        _functions[key] = address_in(build(source), "entities")
-    return _functions[key]
+    if key not in _loops:
+        source, work = _source(kernel.code[kernel.name], arguments, assigns)
+        _loops[key] = ElementLoop(address_in(build(source), "entities"), work)
+    return _loops[key]
 
 
-def _source(kernel: Any, arguments: tuple[Argument, ...], assigns: bool) -> str:
-    from bspdefd._blocks.kernels.printer import KernelPrinter, c_type
+def _source(kernel: Any, arguments: tuple[Argument, ...], assigns: bool) -> tuple[str, int]:
+    from bspdefd._blocks.kernels.printer import KernelPrinter
 
-    declare, gather, varying = [], [], set()
-    for k, (parameter, (kind, at, size, dtype)) in enumerate(
-        zip(kernel.args, arguments, strict=True)
-    ):
-        entry, word = "lanes" if kind == "block" else c_type(dtype), f"n[{2 * k + 3}]"
-        if kind == "block":
-            varying.add(parameter.name)
-        if size is not None:
-            declare.append(f"const int32_t *index{k} = (const int32_t *)n[{2 * k + 2}];")
-        if k == 0:
-            continue
-        start = {"block": f"block[{at}] + tile * {word}", "numbers": f"c + {at}", "array": word}
-        declare.append(f"{entry} *restrict data{k} = ({entry} *)({start[kind]});")
-        if size is None:
-            gather.append(f"{entry} *local{k} = data{k};")
-        else:
-            value = f"data{k}[index{k}[entity * {size} + i]]"
-            gather.append(f"{entry} local{k}[{size}];")
-            gather.append(f"for (int i = 0; i < {size}; i++) local{k}[i] = {value};")
-    return KernelPrinter(kernel, varying).function("element") + _LOOP.format(
+    blocks = {
+        p.name: a.size for p, a in zip(kernel.args, arguments, strict=True) if a.kind == "block"
+    }
+    printer = KernelPrinter(kernel, set(blocks))
+    element = printer.function("element")
+    width = 2 if sum(blocks.values()) <= _MOST_FOR_TWO_TILES else 1
+    batch = max(_COLLECTED // (printer.places * width), 1) if printer.places else 2**30
+    passes, visits = 1 + max((site.depth for site in printer.sites), default=0), []
+    for depth in range(1, passes + 1):
+        visits.append(f"visit({depth}, first, first + count, tile, n, c, block, g);")
+        for function, _, offset, count in (site for site in printer.sites if site.depth == depth):
+            x, y = (f"g->work + {batch * width * at}" for at in (offset, offset + count))
+            visits.append(f"all_{function}(count * {count * width}, {x}, {y});")
+    declare, gather = zip(*map(_access, range(len(arguments)), arguments), strict=True)
+    update = "SIDE_BY_SIDE out[side][row]"
+    loop = _LOOP.format(
         declare="\n".join(declare),
-        gather="\n".join(gather),
+        gather="\n".join(gather[1:]),
         locals=", ".join(f"local{k}" for k in range(len(arguments))),
         size=arguments[0].size,
-        update="if (row >= 0) out[row] = local0[i];" if assigns else "out[row] += local0[i];",
+        update=f"if (row >= 0) {update} =" if assigns else f"{update} +=",
+        passes=passes,
+        visits="\n".join(visits),
     )
+    head = source_of("functions.c") + _HEAD.format(width=width, batch=batch)
+    return head + element + loop, batch * width * printer.places
+
+
+def _access(k: int, argument: Argument) -> tuple[str, str]:
+    """Return the C that finds argument ``k``, and that which gathers an entity's entries."""
+    from bspdefd._blocks.kernels.printer import c_type
+
+    (kind, at, size, indexed, dtype), word = argument, f"n[{2 * k + 3}]"
+    declare = f"const int32_t *index{k} = (const int32_t *)n[{2 * k + 2}];\n" * indexed
+    each, entry = f"for (int i = 0; i < {size}; i++)", c_type(dtype)
+    index = f"index{k}[entity * {size} + i]" if indexed else "i"
+    if kind == "block":
+        tiles = f"block[{at}] + tile * {word}, block[{at}] + second * {word}"
+        copy = f"SIDE_BY_SIDE local{k}[i][side] = data{k}[side][{index}];"
+        declare += f"const lanes *const data{k}[2] = {{{tiles}}};"
+        return declare, f"lanes local{k}[{size}][WIDTH];\n{each} {copy}"
+    declare += f"{entry} *data{k} = ({entry} *)({f'c + {at}' if kind == 'numbers' else word});"
+    if not indexed:
+        return declare, f"{entry} *local{k} = data{k};"
+    return declare, f"{entry} local{k}[{size}];\n{each} local{k}[i] = data{k}[{index}];"

@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from bspdefd._blocks.kernels.native import LANES, Block, address, routine
 from bspdefd._blocks.ranks.messages import Post, add_up, require_32_bit
 from bspdefd._blocks.ranks.numbering import Numbering
+from bspdefd._blocks.replay.deferred import is_recorded
+from bspdefd._blocks.replay.recording import largest_in, largest_of_components
 from bspdefd._forms.boundary import Subdomain
 from bspdefd._forms.spaces import Space, mesh_of, parts_of
 
@@ -180,6 +182,8 @@ class Rows:
 
     def largest(self, block: Block) -> Block:
         """Return the largest magnitude in each member, NaN if it has one, on all spatial ranks."""
+        if is_recorded(block):
+            return largest_in(block)
         block = np.ascontiguousarray(block)
         bits = np.empty(len(block), dtype=np.int64)
         routine("largest")(len(block), math.prod(block.shape[1:]), address(block), address(bits))
@@ -187,6 +191,8 @@ class Rows:
 
     def largest_of_each(self, block: Block) -> Block:
         """Return the `largest` of each of the ``width`` components, along a second axis."""
+        if is_recorded(block) and block.shape[-1] == self.size:
+            return largest_of_components(block, self.component, self.width)
         found = []
         for place, width in zip(self.slices, self._widths, strict=True):
             part = np.ascontiguousarray(block[..., place] if self.is_mixed else block)

@@ -66,6 +66,10 @@ class Deferred(StandIn):
         assert store.array is not None
         return store.array[:, slots.start if self.ndim == 2 else slice(slots.start, slots.stop)]
 
+    def value(self) -> Value:
+        """Return the value of a block that has one slot."""
+        return self.store.value(self.slots.start)
+
     def values(self) -> list[Value]:
         """Return the value in each slot."""
         return [self.store.value(slot) for slot in self.slots]

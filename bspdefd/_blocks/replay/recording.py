@@ -8,8 +8,9 @@ from typing import cast
 from weakref import WeakValueDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.kernels.native import Block, address
 from bspdefd._blocks.kernels.operation import Operation, function, run_now
 from bspdefd._blocks.replay.deferred import Deferred, is_recorded, on_tape
 from bspdefd._blocks.replay.standin import made
@@ -26,20 +27,24 @@ class _Tapes(threading.local):
         self.all: WeakValueDictionary[int, Tape] = WeakValueDictionary()
         self.current: Tape | None = None
 
+    def of(self, members: int) -> Tape:
+        tape = self.all.get(members)
+        if tape is None:
+            tape = self.all[members] = Tape(members)
+        return tape
+
 
 _tapes = _Tapes()
 
 
 class Recording:
-    """Within this context, `deferred` blocks of ``members`` are recorded, if that is ``wanted``.
+    """Within this context, a step of ``members`` is recorded, if that is ``wanted``.
 
     It is on the fast path, when one spatial rank has all rows: no operation then communicates.
     """
 
     def __init__(self, members: int, wanted: bool) -> None:
-        self._tape = _tapes.all.get(members) if wanted else None
-        if wanted and members and self._tape is None:
-            self._tape = _tapes.all[members] = Tape(members)
+        self._tape = _tapes.of(members) if wanted and members else None
 
     def __enter__(self) -> None:
         self._outer, _tapes.current = _tapes.current, self._tape
@@ -60,12 +65,15 @@ def deferred(block: Block) -> Block:
     Until the step ends, the array must not be changed by any other name.
     """
     tape = _tapes.current
-    if tape is None or type(block) is not np.ndarray or block.dtype != float or not block.size:
+    if tape is None or is_recorded(block):
         return block
-    fits = block.ndim == 2 or (block.ndim == 3 and block.shape[1] <= _MOST_SLOTS)
-    return (
-        cast(Block, Deferred.given(tape, block)) if fits and len(block) == tape.members else block
-    )
+    block = made(block)
+    if type(block) is not np.ndarray or block.dtype != float or not block.size:
+        return block
+    if block.ndim != 2 and (block.ndim != 3 or block.shape[1] > _MOST_SLOTS):
+        return block
+    tape = tape if len(block) == tape.members else _tapes.of(len(block))
+    return cast(Block, Deferred.given(tape, block))
 
 
 def deferred_all(blocks: Mapping[str, Block]) -> dict[str, Block]:
@@ -88,6 +96,21 @@ def computed_all(blocks: Mapping[str, Block]) -> dict[str, Block]:
     return dict(zip(blocks, computed(*blocks.values()), strict=True))
 
 
+def kept_in_lanes(blocks: Mapping[str, Block]) -> None:
+    """Have the next replay finish ``blocks``, which then wait in lanes for whatever needs them."""
+    for block in blocks.values():
+        if is_recorded(block):
+            block.values()
+
+
+def largest_of_components(block: Deferred, component: NDArray[np.intp], width: int) -> Block:
+    """Return the largest magnitude in each member's rows of each ``component``, still recorded."""
+    tape, values = block.store.tape, block.values()
+    integers = (block.store.rows, len(values), width, address(component))
+    measure = Operation(function("replay.c", "largest_in_lanes"), width, integers, held=component)
+    return cast(Block, Deferred.of(tape, tape.record(measure, values)))
+
+
 def when_measured(block: Block, action: Callable[[Block], None]) -> bool:
     """Have ``action`` get the largest magnitude in each member, at the block's next replay.
 
@@ -95,13 +118,24 @@ def when_measured(block: Block, action: Callable[[Block], None]) -> bool:
     """
     if not is_recorded(block):
         return False
-    tape, rows = block.store.tape, block.store.rows
-    sizes = np.empty((tape.members, len(block.slots)))
-    measure = Operation(function("replay.c", "largest_in_lanes"), 1, (rows,))
-    for slot, value in enumerate(block.values()):
-        tape.write(tape.record(measure, (value,)), sizes[:, slot : slot + 1])
-    tape.after_replay(lambda: action(sizes[:, 0] if sizes.shape[1] == 1 else sizes.max(axis=1)))
+    sizes = _measured(block)
+    block.store.tape.after_replay(lambda: action(sizes))
     return True
+
+
+def largest_in(block: Deferred) -> Block:
+    """Return the largest magnitude in each member. The block itself stays in lanes."""
+    sizes = _measured(block)
+    block.store.tape.replay()
+    return sizes
+
+
+def _measured(block: Deferred) -> Block:
+    tape, values = block.store.tape, block.values()
+    sizes, measure = np.empty(tape.members), function("replay.c", "largest_into_array")
+    integers = (block.store.rows, len(values), address(sizes))
+    tape.run(Operation(measure, 0, integers, held=sizes), values)
+    return sizes
 
 
 def drawn(operation: Operation, members: int) -> Block | None:
@@ -132,7 +166,7 @@ def on_blocks(operation: Operation, blocks: Sequence[Block], inputs: Sequence[Bl
         if is_recorded(block) and len(block) == members and operation.rows:
             tape = block.store.tape
             found = [on_tape(tape, x, (members, x.shape[-1])) for x in inputs]
-            values = [x.store.value(x.slots.start) for x in found if x is not None]
+            values = [x.value() for x in found if x is not None]
             if len(values) == len(inputs):
                 return cast(Block, Deferred.of(tape, tape.record(operation, values)))
             break

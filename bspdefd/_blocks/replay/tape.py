@@ -58,14 +58,16 @@ class Tape:
         self._outputs.append(weakref.ref(value))
         return value
 
+    def run(self, operation: Operation, inputs: Sequence[Value]) -> None:
+        """Record an operation that has no output in lanes."""
+        self._program.add(operation, [self._position(x) for x in inputs])
+
     def write(self, value: Value, array: Block) -> None:
         """Have the next replay copy ``value`` into ``array``."""
         self._program.write(self._position(value), array)
 
-    def open_loop(self, *used: Value) -> tuple[object, int]:
-        """Return the start of a loop, for `close_loop`. The values ``used`` are read before it."""
-        for value in used:
-            self._position(value)
+    def open_loop(self) -> tuple[object, int]:
+        """Return the start of a loop, for `close_loop`."""
         return self._token, len(self._program.words)
 
     def close_loop(self, start: tuple[object, int], test: Operation, of: Sequence[Value]) -> bool:

@@ -1,0 +1,113 @@
+/* Elementary functions, each of which replaces an array of lanes by its values. Follows maths.c.
+
+   Their chains of arithmetic are too long to overlap within an element kernel. So that runs once to
+   collect their arguments, for a batch of entities, and once more to use their values. */
+
+static inline lanes staged(const int pass, const int depth, lanes *place, lanes argument)
+{
+    if (pass == depth) *place = argument;
+    return pass > depth ? *place : splat(0.0);
+}
+
+#define INLINED static inline __attribute__((always_inline))
+#define OF_ALL static __attribute__((noinline, unused)) void
+#define IN_LIBRARY(name, call) \
+    OF_ALL name(long count, lanes *all, const lanes *second) \
+    { \
+        double *restrict x = (double *)all; \
+        const double *restrict y __attribute__((unused)) = (const double *)second; \
+        /* A whole vector at a time, so that no member gets the scalar function's rounding. */ \
+        for (long k = 0; k < count; k++, x += LANES, y += LANES) \
+            _Pragma("omp simd") EACH_LANE x[lane] = call; \
+    }
+#define UNARY(name) IN_LIBRARY(all_##name, name(x[lane]))
+#define BINARY(name) IN_LIBRARY(all_##name, name(x[lane], y[lane]))
+
+#if defined(__FMA__) || defined(__aarch64__)
+/* These beat the library's, which on ARM may have no vector form at all. */
+IN_LIBRARY(library_sin, sin(x[lane]))
+IN_LIBRARY(library_cos, cos(x[lane]))
+LANEWISE(rounded, rint(x[lane]), lanes x)
+/* Fused products survive -ffast-math's reordering. */
+LANEWISE(fused, fma(a[lane], b, c[lane]), lanes a, double b, lanes c)
+#define WHOLE_BITS(x) ((mask)((x) + 0x1.8p52))
+#define EACH_OF(size) _Pragma("GCC unroll 8") for (int b = 0; b < size; b++)
+/* Apply `function` to several vectors side by side, and then to those that are left. */
+#define IN_STRIPS(function, ...) \
+    do { \
+        long k = 0; \
+        for (; k + SIDES <= count; k += SIDES) function(SIDES, x + k, __VA_ARGS__); \
+        for (; k < count; k++) function(1, x + k, __VA_ARGS__); \
+    } while (0)
+enum { SIDES = 6 };
+
+/* x = sin(x + shift pi), for a shift of 0 or 1/2. If it is `near`, |x| <= pi/2 and the shift is 0. */
+INLINED void sines(const int size, lanes *x, double shift, const int near)
+{
+    static const double series[] = {
+        2.7314447669863995e-15, -7.643970296798572e-13, 1.6058977312464087e-10,
+        -2.5052107616996182e-08, 2.7557319219163234e-06, -0.00019841269841254974,
+        0.008333333333333316, -0.16666666666666666, 1.0,
+    };
+    const double rest_of_pi = 1.2246467991473532e-16;
+    lanes square[size], sum[size];
+    EACH_OF(size) {
+        if (!near) {
+            lanes turns = rounded(x[b] * M_1_PI + shift), back = shift - turns;
+            lanes reduced = fused(back, rest_of_pi, fused(back, M_PI, x[b]));
+            x[b] = (lanes)((mask)reduced ^ WHOLE_BITS(turns) << 63);
+        }
+        square[b] = x[b] * x[b], sum[b] = splat(series[0]);
+    }
+    _Pragma("GCC unroll 8") for (int k = 1; k < 9; k++) EACH_OF(size) sum[b] = sum[b] * square[b] + series[k];
+    EACH_OF(size) x[b] *= sum[b];
+}
+
+OF_ALL shifted_sines(long count, lanes *x, double shift)
+{
+    const mask most = largest_of(count, x);
+    int64_t size = 0;
+    EACH_LANE size = most[lane] > size ? most[lane] : size;
+    if (!shift && size <= size_bits(splat(M_PI_2))[0]) IN_STRIPS(sines, 0.0, 1);
+    else if (size <= size_bits(splat(1e9))[0]) IN_STRIPS(sines, shift, 0);
+    else
+        for (long k = 0; k < count; k++) {
+            lanes exact = x[k];
+            const mask huge = size_bits(exact) > size_bits(splat(1e9));
+            (shift ? library_cos : library_sin)(1, &exact, &exact + 1);
+            sines(1, x + k, shift, 0);
+            x[k] = blend(huge, exact, x[k]);
+        }
+}
+
+/* x = 2 exp(r) times 2^(k - 1), which does not overflow before the result does. */
+INLINED void exponentials(const int size, lanes *x, const int unused)
+{
+    static const double series[] = {
+        2.510083982963181e-08, 2.762020804486119e-07, 2.755726739413311e-06, 2.480152104427419e-05,
+        0.00019841269863867344, 0.0013888888917375846, 0.00833333333332984, 0.0416666666666238,
+        0.16666666666666669, 0.5000000000000001, 1.0, 1.0,
+    };
+    const double rest_of_ln2 = 2.3190468138462996e-17;
+    lanes r[size], sum[size], power[size];
+    EACH_OF(size) {
+        lanes k = rounded(x[b] * M_LOG2E);
+        r[b] = fused(k, -rest_of_ln2, fused(k, -M_LN2, x[b])), sum[b] = splat(2 * series[0]);
+        power[b] = (lanes)((WHOLE_BITS(k) + 1022) << 52);
+    }
+    _Pragma("GCC unroll 11") for (int k = 1; k < 12; k++) EACH_OF(size) sum[b] = sum[b] * r[b] + 2 * series[k];
+    EACH_OF(size) {
+        const mask number = ~not_a_number(x[b]), infinity = (mask){0} + 0x7ff0000000000000;
+        const mask value = (mask)(sum[b] * power[b]) & ~(number & (x[b] < -707.7));
+        x[b] = blend(number & (x[b] > 709.79), (lanes)infinity, (lanes)value);
+    }
+}
+
+#define all_sin(count, x, _) shifted_sines(count, x, 0.0)
+#define all_cos(count, x, _) shifted_sines(count, x, 0.5)
+OF_ALL all_exp(long count, lanes *x, const lanes *_) { IN_STRIPS(exponentials, 0); }
+#else
+UNARY(sin)
+UNARY(cos)
+UNARY(exp)
+#endif
