@@ -121,7 +121,13 @@ class Reading(Generic[Stated]):
         self._seen.update({leaf: values_of(leaf) for leaf in leaves if leaf not in self._seen})
 
     def _copy(self, values: list[Any]) -> None:
+        drawn = set(getattr(self.stated, "inputs", ()))
         for leaf in stored_leaves(values):
+            if isinstance(leaf, Symbol) and leaf.is_random and leaf not in drawn:
+                raise ProblemError(
+                    f"{leaf.label} has no value here. Random inputs are drawn only for the data of "
+                    "a ForwardProblem, and an observable may use only those"
+                )
             if leaf not in self._copies:
                 self._copies[leaf] = _private(leaf, f"constant {len(self._copies):06}")
 

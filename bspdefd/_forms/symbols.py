@@ -49,6 +49,7 @@ class Symbol:
     """Holds no data, since whatever was computed from it would stay frozen for the whole solve."""
 
     label: str
+    is_random = False
 
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
         """Raise, and tell `asked_for_data` too, as the caller may swallow the error."""

@@ -105,16 +105,17 @@ class _MaternSampler(WienerSampler):
         reach = max(2.5 * noise.length * (1 + 1 / math.sqrt(2 * noise.smoothness)), 8 * spacing)
         # The first and the last node are on the boundary, so they mostly settle the question.
         ends = exact_variances(plain, [0, plain.rows.total - 1])
-        if np.abs(ends - 1).max() <= _NEAR:
-            off = variances(plain, reach, root) - 1
-            if plain.rows.largest(off[None])[0] <= _NEAR:
-                return
+        found = variances(plain, reach, root) if np.abs(ends - 1).max() <= _NEAR else None
+        if found is not None and plain.rows.largest(found[None] - 1)[0] <= _NEAR:
+            return
         self._filter = plain.fitted_to_the_domain()
-        self._scale = np.repeat(variances(self._filter, reach, root) ** -0.5, self.rows.width)
+        if found is None or self._filter is not plain:
+            found = variances(self._filter, reach, root)
+        self._scale = np.repeat(found**-0.5, self.rows.width)
 
     def raw(self, samples: range, draw: int, duration: float) -> Block:
         """Return loads of white noise over ``duration``, times the strength of the source."""
-        load = self._normals(samples, draw, duration * self.strength)
+        load = self._normals.in_step(samples, draw, duration * self.strength)
         for factor in self._root:
             load = factor @ load
         return load

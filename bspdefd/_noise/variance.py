@@ -24,7 +24,8 @@ from bspdefd._noise.normals import Normals
 from bspdefd._noise.roots import Root, column_points, root_of_mass
 from bspdefd._noise.whittle import WhittleFilter
 
-MOST_FOR_EXACT = 1500
+# Up to these many nodes, by the dimension, a solve for each is about as cheap.
+MOST_FOR_EXACT = {1: 1500, 2: 2500, 3: 5000}
 # Boxes along an axis, between two that share a solve, by the dimension.
 _APART = {1: 128, 2: 16, 3: 10}
 _STANDARD_ERROR = 0.0125
@@ -47,7 +48,7 @@ def exact_variances(whittle: WhittleFilter, numbers: Sequence[int]) -> Block:
 def variances(whittle: WhittleFilter, reach: float, root: Root | None = None) -> Block:
     """Return the variance in each owned row. Points ``reach`` apart are all but uncorrelated."""
     rows = whittle.rows
-    if rows.total <= MOST_FOR_EXACT:
+    if rows.total <= MOST_FOR_EXACT[rows.mesh.geometric_dimension]:
         return exact_variances(whittle, range(rows.total))[rows.numbering.rows]
     identities, factors = root or root_of_mass(whittle.nodes)
 

@@ -68,8 +68,8 @@ class _WhiteSampler(WienerSampler):
     def raw(self, samples: range, draw: int, duration: float) -> Block:
         """Return increments over ``duration``."""
         if self._root.diagonal is not None:
-            return self._normals(samples, draw, duration * self._root.diagonal**2)
-        return self._root @ self._normals(samples, draw, duration)
+            return self._normals.in_step(samples, draw, duration * self._root.diagonal**2)
+        return self._root @ self._normals.in_step(samples, draw, duration)
 
     def projected(self, fine: Self) -> Map:
         """Return the projection, which is white again."""

@@ -84,18 +84,21 @@ class WhittleFilter:
         return other
 
     def fitted_to_the_domain(self) -> WhittleFilter:
-        """Return the scalar filter whose Robin coefficient keeps the correlations near Matérn's.
+        """Return the scalar filter whose walls absorb less where the domain is thin.
 
-        Walls that absorb shorten them, the more so in corners and thin parts: a strip of width w
-        with the coefficient β κ turns κ² into κ² (1 + β φ), φ = 2 / (κ w). That exposure φ is 1
-        on a flat wall, and is read from the response to a constant source. A strip's field is
-        smoother by 1/2, and so has the right length if β φ = 1 / (2 ν).
+        In a strip of width w the coefficient β κ turns κ² into κ² (1 + β φ), with φ = 2 / (κ w),
+        which shortens the correlations. That exposure φ is 1 on a flat wall and about d in a
+        corner, and is read from the response to a constant source. A strip's field is smoother by
+        1/2, and so has the right length if β φ = 1 / (2 ν).
         """
+        mesh = self.nodes.mesh
         solver = self._factors[0][0][1] if self._power >= 1 else self._solver(1.0)
         response = np.asarray(solver.solve(self.mass @ np.ones((1, self.nodes.size))))
         exposure = (1 / np.clip(response, 1e-12, 1.0) - 1) / _ROBIN
-        on_a_wall = _ROBIN / math.sqrt(2 * self._nu)
-        beta = 1 / (1 / on_a_wall + 2 * self._nu * np.maximum(exposure - 1, 0.0))
+        excess = np.maximum(exposure - mesh.topological_dimension - 0.5, 0.0)
+        if not self.nodes.largest(excess)[0] and not (mesh.extruded and mesh.extruded_periodic):
+            return self
+        beta = 1 / (1 / _ROBIN + 2 * self._nu * excess)
         other = copy.copy(self)
         other._robin = self.nodes.function(beta / self._kappa, "Robin coefficient")
         other._factorise()
