@@ -31,6 +31,10 @@ class Named(fd.Constant):
     def __str__(self) -> str:
         return str(self.name)
 
+    def _ufl_signature_data_(self, renumbering: dict[Expr, int]) -> tuple[object, ...]:
+        # Firedrake leaves out the shape, and would give dot(a, w) the kernel of another length.
+        return (*super()._ufl_signature_data_(renumbering), *self.ufl_shape)
+
 
 class Placeholder(Named):
     """A Constant of our own, such as the t or w of a running loop."""
