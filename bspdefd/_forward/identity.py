@@ -13,6 +13,7 @@ from bspdefd._forward.observables import Observable
 from bspdefd._forward.stepper import Stepper
 from bspdefd._job import fingerprint
 from bspdefd._job.identity import Datum, Identity, identity_of, require_same_data
+from bspdefd._noise.inputs import labelled
 
 
 def require_same_run(stepper: Stepper, observed: Mapping[str, Observable]) -> None:
@@ -51,7 +52,10 @@ def identity_of_run(stepper: Stepper, observed: Mapping[str, Observable]) -> Ide
             except ProblemError:
                 continue  # it need not be defined for fields that no sample reaches
             stated.append(f"{value:.6g}" if abs(value) > 1e-12 else "0")
-    identity = identity_of(stepper.reading.stated.forms, stepper.rows, found)
+    stated_problem = stepper.reading.stated
+    identity = identity_of(
+        stated_problem.forms, stepper.rows, labelled(found, stated_problem.input_records)
+    )
     return {"times": Datum("", stepper.time.times), **identity}
 
 
@@ -59,14 +63,16 @@ def data_fingerprints(
     stepper: Stepper, observed: Mapping[str, Observable]
 ) -> dict[str, list[float]]:
     """Return the fingerprints by which a checkpoint of version 1 knows the data."""
+    if stepper.problem.inputs:
+        return {"random inputs": [0.0, 1.0]}  # which that version did not have
     rows, op, T = stepper.rows, stepper.operations, stepper.problem.T
     u = fingerprint.trial_fields(rows, 2) * np.array([[1.0], [-3.0]])
     found = fingerprint.of_linear_part(stepper.linear, T)
     found["initial value"] = fingerprint.summary(rows, op.initial())
     dW = None
-    if stepper.sampler is not None:
-        dW = stepper.sampler.stream(range(2))(len(stepper.time.steps) - 1)
-        found["noise"] = fingerprint.summary(stepper.sampler.rows, dW)
+    if stream := stepper.randomness.stream(range(2)):
+        dW, noise = stream(len(stepper.time.steps) - 1), stepper.randomness.samplers[0].rows
+        found["noise"] = fingerprint.summary(noise, dW[0]) if noise and len(dW) == 1 else []
     for t in (fraction * T for fraction in fingerprint.FRACTIONS):
         loads = {"boundary data": op.boundary_load(t, 1.0, 0 * u)}
         if "F" in op.terms:

@@ -62,6 +62,7 @@ class ForwardLoop:
         self.seed = agreed_seed(seed, team, job)
         if job.stored is not None and not job.stored_setting("recurrence"):
             settings["integrated"] = True
+        settings["samples"] = self.samples
         self._new_stepper = partial(Stepper, problem, scheme, team, steps, self.seed, **settings)
         self._request = Request(
             named={"kind of problem": type(problem).__name__, "scheme": repr(scheme)},
@@ -74,7 +75,6 @@ class ForwardLoop:
             fast=settings.get("fast", True),
             iterative=bool(settings.get("solver_parameters")),
         )
-        self._skips = settings.get("on_failure") == "skip"
         self._result: ForwardResult | None = None
         self._edited = self._ended_by_hand = False
         self._read()
@@ -87,7 +87,7 @@ class ForwardLoop:
         plan = Plan(stepper, self._request)
         plan.identify(self._job)
         self._stepper, self._block = stepper, plan.block
-        self._sampling = Sampling(plan, self._skips)
+        self._sampling = Sampling(plan)
         self.source, self.report = stepper.program.source, stepper.report
         self.stages, self.plan, self.predicted_rates = stepper.stages, plan.text, plan.rates
 
@@ -105,7 +105,7 @@ class ForwardLoop:
         else:
             require_same_run(self._stepper, sampling.plan.observed)
             reading.refresh(changes)
-            self._stepper.watching.watch.data_changed()
+            self._stepper.data_changed()
             self._edited = True
             self._job.note_change()
 
@@ -187,8 +187,9 @@ class ForwardLoop:
     def path(self, sample: int = 0, increments: Sequence[Any] | None = None) -> SamplePath:
         """Return all steps of one sample, or of the path whose noise has these ``increments``.
 
-        There is one for each step: W(t_next) - W(t), as a Function, UFL expression or number. The
-        path is that of the data as they are now.
+        There is one for each step: W(t_next) - W(t), as a Function, UFL expression or number; a
+        list of those for several noises. The path has the random inputs of ``sample``, and is that
+        of the data as they are now.
         """
         stepper = self._stepper
         if not self._sampling.round:

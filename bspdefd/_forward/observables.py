@@ -39,7 +39,7 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Observable:
-    """``evaluate`` gives a number for each member of a block.
+    """``evaluate`` gives a number for each member, from a block of u and one of each random input.
 
     ``stated`` is the UFL that was traced; or, if it is ``eager``, what its code says and captures.
     """
@@ -76,7 +76,7 @@ def _observable(
     if _is_number(traced):
         return _eager(name, function, forms, rows, None)
     _require_scalar(traced, name, forms)
-    own, u = reading.adopt(datum, traced), [reading.own.u]
+    own, u = reading.adopt(datum, traced), [reading.own.u, *reading.own.inputs]
     if isinstance(own, ufl.Form):
         evaluator = functional(name, own, rows, u, fast)
     else:
@@ -85,7 +85,7 @@ def _observable(
         cells = fd.FunctionSpace(forms.mesh, "DG", 0)
         whole = alone if isinstance(alone, Reduction) else Reduction("maximum", own, cells)
         evaluator = reduced(name, whole, rows, u, fast)
-    return Observable(lambda block: evaluator(block)[:, 0], [traced])
+    return Observable(lambda *blocks: evaluator(*blocks)[:, 0], [traced])
 
 
 def _is_number(value: Any) -> bool:
@@ -125,7 +125,7 @@ def _eager(
             _require_scalar(value, name, forms)
         return float(fd.assemble(value) if isinstance(value, ufl.Form) else value)
 
-    def one_by_one(block: Block) -> Block:
+    def one_by_one(block: Block, *_: Block) -> Block:
         values = np.empty(len(block))
         for i, member in enumerate(block):
             assign(u, member)

@@ -105,6 +105,7 @@ class Plan:
             "observables": list(self.observed),
             "history sum": stepper.depth,
             "recurrence": stepper.recurs or None,
+            "implicit drift": stepper.implicit_drift or None,
         }
         job.identify(
             settings,

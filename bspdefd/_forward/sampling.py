@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 
 from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import SampleError, SolveError, SurvivalWarning, warn
+from bspdefd._forward.batch import Batch, State
 from bspdefd._forward.plan import Plan
 from bspdefd._forward.result import Statistics
 from bspdefd._forward.statistics import Tally
-from bspdefd._forward.stepper import State
-from bspdefd._noise.base import Stream
+from bspdefd._noise.randomness import Streams
 
 _SKIP = 'To leave out the samples that fail, pass on_failure="skip".'
 
@@ -32,28 +31,20 @@ def _skippable(failure: SampleError) -> SolveError:
     return SolveError(f"{str(failure).rstrip('.')}. {_SKIP}")
 
 
-@dataclass
-class Batch:
-    """A block of samples that is under way."""
-
-    samples: range
-    state: State
-    stream: Stream | None
-
-
 class Sampling:
     """The samples of the ``round`` have taken ``index`` steps; this member's are the ``batches``.
 
     Earlier samples have reached T. All that they left is in the ``tallies``, by their time's index.
     """
 
-    def __init__(self, plan: Plan, skips: bool) -> None:
-        self.plan, self._stepper, self._skips = plan, plan.stepper, skips
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self._stepper, self._skips = plan, plan.stepper, plan.stepper.skips
         self.team = plan.stepper.team
         self.tallies = {n: self._new_tally() for n in plan.indices}
         self.round = range(0)
         self.index = self.last = len(plan.stepper.time.steps)
         self.batches: list[Batch] = []
+        self._streams: list[Streams | None] = []
         self._failed: dict[int, float] = {}
         self._failure: Exception | None = None
         self._warned = False
@@ -74,19 +65,23 @@ class Sampling:
 
     def begin(self, count: int) -> None:
         """Start the next round, of at most ``count`` samples."""
-        stepper = self._stepper
         samples = range(self.round.stop, min(self.round.stop + count, self.plan.samples))
         with self.team.together():
             try:
-                self.batches = [
-                    Batch(block, stepper.start(block), stepper.stream(block))
-                    for block in blocks_of(samples, self.plan.block, self.team)
-                ]
+                self.batches, self._streams = [], []
+                for block in blocks_of(samples, self.plan.block, self.team):
+                    self.add(block)
             except SampleError as failure:
                 raise _skippable(failure) from None
         self.round, self.index = samples, 0
         with self._without_return():
             self._record()
+
+    def add(self, samples: range, state: State | None = None) -> None:
+        """Add a block to the round: at t = 0, or in a saved ``state``."""
+        self.batches.append(self._stepper.start(samples, state=state, failed=self._failed))
+        self._streams.append(self._stepper.randomness.stream(samples))
+        self._failed.update(self.batches[-1].failed)
 
     def take(self, count: int) -> None:
         """Take ``count`` steps with the samples of the round."""
@@ -98,7 +93,7 @@ class Sampling:
             for n in steps:
                 self._step(n)
         if self.index == self.last:
-            self.batches = []
+            self.batches, self._streams = [], []
         self._stepper.warn()
 
     @contextmanager
@@ -113,12 +108,12 @@ class Sampling:
             raise
 
     def _step(self, n: int) -> None:
-        for batch in self.batches:
-            dW = batch.stream(n) if batch.stream else None
+        for batch, stream in zip(self.batches, self._streams, strict=True):
             try:
-                batch.state = self._stepper.step(batch.state, n, dW, batch.samples)
+                self._stepper.step(batch, n, stream(n) if stream else None)
             except SampleError as failure:
                 raise _skippable(failure) from None
+            self._failed.update(batch.failed)
         self.index += 1
         self._record()
 
@@ -129,7 +124,7 @@ class Sampling:
     def _add_to(self, tally: Tally) -> None:
         for batch in self.batches:
             samples = np.arange(batch.samples.start, batch.samples.stop)
-            blocks = [batch.state["u"]]
+            blocks = [batch.state["u"], *batch.inputs]
             if self._failed:
                 alive = np.array([sample not in self._failed for sample in batch.samples])
                 samples, blocks = samples[alive], [block[alive] for block in blocks]

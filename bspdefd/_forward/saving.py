@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bspdefd._blocks.ranks.team import Team
-from bspdefd._forward.sampling import Batch, Sampling, blocks_of
+from bspdefd._forward.sampling import Sampling, blocks_of
 from bspdefd._forward.statistics import Moments, Tally
 from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
 
@@ -45,7 +45,7 @@ def restore(sampling: Sampling, archive: ArchiveReader) -> None:
                 _restore_tally(archive, f"tally{n}", count, tally, team)
         for block in blocks_of(sampling.round, plan.block, team) if state["fields"] else ():
             fields = {x: archive.block(x, numbers, np.array(block)) for x in state["fields"]}
-            sampling.batches.append(Batch(block, fields, plan.stepper.stream(block)))
+            sampling.add(block, fields)
 
 
 def _save_tally(archive: ArchiveWriter, name: str, tally: Tally, team: Team) -> int:

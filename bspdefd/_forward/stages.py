@@ -19,7 +19,8 @@ from bspdefd._numbers import TimeGrid
 from bspdefd._symbolic.algebra.evaluation import Undecided
 from bspdefd._symbolic.conditions.stage import Stage
 from bspdefd._symbolic.multistep import MultistepReport
-from bspdefd._symbolic.stability import MOST_STAGES, StabilityScheme
+from bspdefd._symbolic.scheme import Stages
+from bspdefd._symbolic.stability import MOST_STAGES
 
 _UNSAFE = "Pass unsafe=True to run it anyway."
 _A_STABLE = "A rational A-stable scheme with L = oo, such as implicit Euler, has no such limit."
@@ -39,20 +40,20 @@ class _Member:
     """A `StabilityScheme` at one stage count, and the operators that it can bear."""
 
     def __init__(
-        self, scheme: StabilityScheme, count: int, spectrum: Spectrum, span: float, unsafe: bool
+        self, family: Stages, count: int, spectrum: Spectrum, span: float, unsafe: bool
     ) -> None:
         self._spectrum, self._span, self._unsafe = spectrum, span, unsafe
         try:
-            self.stage: Stage = scheme._stage(count)
+            self.stage: Stage = family.stage(count)
             A, B = self.stage.functions
             if self.stage not in _FUNCTIONS:
                 _FUNCTIONS[self.stage] = Functions(A, B, self.stage.length)
         except (Undecided, ZeroDivisionError) as reason:
             raise SchemeError(
-                f"{scheme} cannot be applied: {reason or 'it is not defined'}"
+                f"{family.scheme} cannot be applied: {reason or 'it is not defined'}"
             ) from None
         self.exact = _FUNCTIONS[self.stage]
-        self.reach = math.inf if unsafe else scheme._length(count)
+        self.reach = math.inf if unsafe else family.length(count)
         self._polynomial = A.is_rational and not self.exact.poles
 
     @cached_property
@@ -63,6 +64,11 @@ class _Member:
     def takes_any_operator(self) -> bool:
         """Whether, within its reach, nothing needs to be known about the operator."""
         return self._stable and (self._polynomial or self.exact.holds_everywhere)
+
+    @property
+    def minds_slow_growth(self) -> bool:
+        """Whether the recipe fails off the axis, and so on growth too slow to show at a glance."""
+        return not (self._polynomial or self.exact.holds_everywhere)
 
     def within_reach(self, steps: Steps) -> bool:
         """Return whether dt λ_max <= L, for the symmetric part."""
@@ -84,8 +90,7 @@ class _Member:
         if self.reach == math.inf and self.takes_any_operator:
             return exact.on_axis
         if running is None or running.resolvents == exact.on_axis.resolvents:
-            # Growth too slow to show at a glance harms only a recipe that fails off the axis.
-            span = None if self._polynomial or exact.holds_everywhere else self._span
+            span = self._span if self.minds_slow_growth else None
             if all(spectrum.is_plain(t, span) for t, _ in steps):
                 return running or exact.on_axis
         if self.takes_any_operator:
@@ -104,14 +109,15 @@ class StageGuard:
 
     def __init__(
         self,
-        scheme: StabilityScheme,
+        family: Stages,
         spectrum: Spectrum,
         time: TimeGrid,
         stages: int | None,
         unsafe: bool,
     ) -> None:
-        self._scheme, self._spectrum, self._time, self._unsafe = scheme, spectrum, time, unsafe
-        if stages is not None and not scheme._is_family:
+        self._family, self._spectrum, self._time, self._unsafe = family, spectrum, time, unsafe
+        scheme = family.scheme
+        if stages is not None and not family.depends_on_s:
             raise SchemeError(f"stages={stages} was given, but {scheme} does not depend on s")
         self._stages, self._count = stages, time.times[-1] / time.largest
         self._members: dict[int, _Member] = {}
@@ -119,7 +125,7 @@ class StageGuard:
         steps = spectrum.distinct(time, indices)
         counts = self._counts(steps)
         if not counts:
-            limit, n = scheme._length(MOST_STAGES), spectrum.stiffest(time, indices)[1]
+            limit, n = family.length(MOST_STAGES), spectrum.stiffest(time, indices)[1]
             shown = f"{limit:.6g} (at the limit of {MOST_STAGES} stages)"
             raise past_the_limit(scheme, shown, limit, spectrum, time, n, False)
         self._member = self._member_of(counts[0])
@@ -139,6 +145,23 @@ class StageGuard:
         self._watching &= not (self._member.reach == math.inf and self._member.takes_any_operator)
         self._passed.update((spectrum.key(t), dt) for t, dt in steps if self._watching)
 
+    @property
+    def takes_any_operator(self) -> bool:
+        """Whether, within its reach, nothing needs to be known about the operator."""
+        return self._member.takes_any_operator
+
+    @property
+    def minds_slow_growth(self) -> bool:
+        """Whether an eigenvalue that is negative by a small share of λ_max can do harm."""
+        return self._member.minds_slow_growth
+
+    @property
+    def reach(self) -> float:
+        """The dt λ_max up to which the recipe serves any symmetric, non-negative operator."""
+        on_axis = self._member.exact.on_axis
+        same = (self.recipe.resolvents, self.recipe.series) == (on_axis.resolvents, on_axis.series)
+        return self._member.reach if same else -math.inf
+
     def _require_verified(self) -> None:
         stage = self._member.stage
         if not self._unsafe and (failed := [c for c in stage.conditions if not c.holds]):
@@ -147,22 +170,22 @@ class StageGuard:
     def _member_of(self, count: int) -> _Member:
         if count not in self._members:
             span = float(self._time.times[-1])
-            self._members[count] = _Member(self._scheme, count, self._spectrum, span, self._unsafe)
+            self._members[count] = _Member(self._family, count, self._spectrum, span, self._unsafe)
         return self._members[count]
 
     def _counts(self, steps: Steps) -> list[int]:
         """Return the stage counts to try: the fewest that reach, and some that give more width."""
-        scheme = self._scheme
-        least = count = self._stages or scheme.min_stages
+        family = self._family
+        least = count = self._stages or family.least
         try:
-            if self._stages or not scheme._is_family or scheme._length(count) == math.inf:
+            if self._stages or not family.depends_on_s or family.length(count) == math.inf:
                 return [count]
             needed = max(dt * self._spectrum.range(t)[1] for t, dt in steps)
-            while scheme._length(count) < needed:
+            while family.length(count) < needed:
                 if count == MOST_STAGES:
                     return []
                 least, count = count, min(2 * count, MOST_STAGES)
-            count = least + bisect.bisect_left(range(least, count), needed, key=scheme._length)
+            count = least + bisect.bisect_left(range(least, count), needed, key=family.length)
         except (Undecided, ZeroDivisionError):
             return [count]  # making that member says why
         return sorted({min(n, MOST_STAGES) for n in (count, count + 1, count + 2 + count // 4)})
@@ -175,9 +198,9 @@ class StageGuard:
 
     def _refuse(self, indices: range) -> None:
         """Raise, with the steps that would do; under ``unsafe``, warn."""
-        scheme, member, spectrum, time = self._scheme, self._member, self._spectrum, self._time
-        steps = spectrum.distinct(time, indices)
-        stages = f" with {member.stage.count} stages" * scheme._is_family
+        member, spectrum, time = self._member, self._spectrum, self._time
+        scheme, steps = self._family.scheme, spectrum.distinct(time, indices)
+        stages = f" with {member.stage.count} stages" * self._family.depends_on_s
         if not member.within_reach(steps) and (
             all(spectrum.is_plain(t) for t, _ in steps) or member.takes_any_operator
         ):
@@ -233,7 +256,8 @@ class SectorGuard:
                 f"alpha = {alpha:g} needs one above 180 - 180/alpha = {180 - 180 / alpha:.2f}. "
                 f"BDF1 to BDF6 have that. {_UNSAFE}"
             )
-        self._limit = float(report.step_limit) if self._argument >= 180 else math.inf
+        self.reach = float(report.step_limit) if self._argument >= 180 else math.inf
+        self.takes_any_operator, self.minds_slow_growth = self._argument <= 90, False
         self._passed: set[tuple[bytes, float]] = set()
         if not unsafe:
             spectrum.require_resolved(time, alpha)
@@ -241,7 +265,7 @@ class SectorGuard:
 
     def check(self, indices: range) -> None:
         """Raise if one of these steps is outside what was verified."""
-        if self._argument <= 90:
+        if self.takes_any_operator:
             return
         scheme, spectrum, time = self._report.scheme, self._spectrum, self._time
         steps = spectrum.distinct(time, indices, self._alpha)
@@ -249,7 +273,7 @@ class SectorGuard:
         if steps and not self._works(steps, len(time.steps)):
             if all(spectrum.is_plain(t) for t, _ in steps):
                 n = spectrum.stiffest(time, indices)[1]
-                raise past_the_limit(scheme, f"{self._limit:.6g}", self._limit, spectrum, time, n)
+                raise past_the_limit(scheme, f"{self.reach:.6g}", self.reach, spectrum, time, n)
             raise SchemeError(
                 f"{_outside(spectrum, time, f'the stability region of {scheme}')} "
                 f"{would_do(time, spectrum.enough_steps(time, self._works, self._alpha))} "
@@ -259,7 +283,7 @@ class SectorGuard:
 
     def _works(self, steps: Steps, count: int) -> bool:
         spectrum = self._spectrum
-        if not spectrum.within(steps, self._limit):
+        if not spectrum.within(steps, self.reach):
             return False
         regions = spectrum.regions(steps, float(self._time.times[-1]) ** self._alpha)
         return all(spectrum.is_plain(t) for t, _ in steps) or any(

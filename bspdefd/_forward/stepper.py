@@ -8,41 +8,39 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from bspdefd._blocks.algebra.history import HistorySum
-from bspdefd._blocks.algebra.limits import Spectrum
 from bspdefd._blocks.algebra.linear import LinearPart
-from bspdefd._blocks.kernels.native import LANES, Block
+from bspdefd._blocks.algebra.member_solver import member_bytes
+from bspdefd._blocks.algebra.pencil import spectrum_of
+from bspdefd._blocks.kernels.native import LANES
 from bspdefd._blocks.ranks.team import Team
-from bspdefd._errors import ProblemError, SchemeError, SolveError
+from bspdefd._errors import ProblemError, SampleError
 from bspdefd._forms.reading import EXACT, Reading
+from bspdefd._forward.batch import Batch, Group, State
+from bspdefd._forward.loads import Blocks
+from bspdefd._forward.methods import Methods
 from bspdefd._forward.operations import Operations
 from bspdefd._forward.problem import ForwardProblem, ForwardStatement
-from bspdefd._forward.stages import SectorGuard, StageGuard
+from bspdefd._forward.sample_limits import SampleLimits
 from bspdefd._forward.watching import ForwardWatch
-from bspdefd._generate.forward import convolution_program, recurrence_program, stability_program
-from bspdefd._guard.models import ConvolutionModel, Model, StabilityModel
-from bspdefd._guard.watch import Watch, term_of
 from bspdefd._job.identity import require_same_data
-from bspdefd._noise.base import Sampler, Setting, Stream
-from bspdefd._numbers import TimeGrid, whole_number
-from bspdefd._symbolic.multistep import MultistepScheme
-from bspdefd._symbolic.quadrature import power_series
-from bspdefd._symbolic.scheme import Scheme, certify
-from bspdefd._symbolic.stability import MOST_STAGES, StabilityScheme
-
-State = dict[str, Block]
+from bspdefd._noise.inputs import labelled
+from bspdefd._noise.randomness import Randomness
+from bspdefd._noise.sampler import Setting
+from bspdefd._numbers import TimeGrid
+from bspdefd._symbolic.scheme import Scheme, forward_method
 
 # Numbers in a block that keeps a step in cache.
 _CACHED = 2**16
-# The blocks that a step needs beside its state.
-_TEMPORARIES = 12
+# The blocks that a step needs beside its state, and that an implicit drift's iteration adds.
+_TEMPORARIES, _ITERATES = 12, 24
 
 
 class Stepper:
     """Verifies ``scheme`` against a problem, and generates its step. All ranks must build it.
 
-    ``problem`` is the record of that problem, on the private data of ``reading``. ``integrated``
-    keeps a multistep scheme in the form that checkpoints of version 1 hold the state of.
+    ``problem`` is the record of that problem, on the private data of ``reading``. ``samples`` is
+    the number that a refusal's advice is to serve. `Methods` explains ``integrated``, and `Setting`
+    ``early_laws`` and ``warns``.
     """
 
     def __init__(
@@ -50,125 +48,96 @@ class Stepper:
         given: ForwardProblem,
         scheme: Scheme,
         team: Team,
-        steps: Any,
+        steps: object,
         seed: int,
         *,
         unsafe: bool = False,
-        solver_parameters: Mapping[str, Any] | None = None,
+        solver_parameters: Mapping[str, object] | None = None,
         guard: bool = True,
         fast: bool = True,
         stages: int | None = None,
+        implicit_drift: bool = False,
+        on_failure: str = "raise",
+        samples: int = 1000,
         integrated: bool = False,
+        early_laws: bool = False,
+        warns: bool = True,
     ) -> None:
-        self.report: Any
         self.team, self.rows = team, team.rows
         with team.together():
             self.reading = Reading(given)
             self.problem = problem = self.reading.own
-            _require_suitable(problem, scheme, unsafe)
-            self.report = certify(scheme, unsafe)
+            _require_sound(implicit_drift, on_failure)
+            self.implicit_drift, self.skips = bool(implicit_drift), on_failure == "skip"
             self.time = TimeGrid(steps, problem.T)
-            if isinstance(scheme, MultistepScheme):
-                self.time.require_even("a multistep scheme")
-            if stages is not None:
-                if not isinstance(scheme, StabilityScheme):
-                    raise SchemeError("stages is for a StabilityScheme that depends on s")
-                stages = whole_number(stages, "stages", scheme.min_stages, MOST_STAGES)
+            asked = (unsafe, fast, stages, self.implicit_drift, integrated)
+            method = forward_method(scheme, Methods(problem, self.time, *asked))
+            self.report = method.report
+            if not unsafe:
+                _require_well_posed(problem)
         team.require_same(scheme=scheme, steps=self.time.times.tobytes(), stages=stages, seed=seed)
-        team.require_same(guard=guard)
+        team.require_same(guard=guard, implicit_drift=self.implicit_drift, on_failure=on_failure)
         with team.together():
-            self.linear = LinearPart(problem.forms, problem.t, self.rows, solver_parameters)
-            self.sampler: Sampler | None = None
-            if problem.noise is not None:
-                setting = Setting(problem.forms, self.linear, self.time, seed, fast)
-                self.sampler = problem.noise.sampler(setting)
-                self.reading.fix("noise", self.sampler.stated)
-            noise_space = self.sampler.rows.space if self.sampler else None
-            self.operations = Operations(problem, self.linear, self.time, noise_space, fast)
-        self.stages: int | None = None
-        self._guard: StageGuard | SectorGuard
-        spectrum = Spectrum(self.linear, team)
-        self.recurs = False
-        if isinstance(scheme, StabilityScheme):
-            self._guard = StageGuard(scheme, spectrum, self.time, stages, unsafe)
-            self._use_stability_functions(self._guard, scheme._is_family)
+            self.linear = linear = LinearPart(
+                problem.forms, problem.t, self.rows, solver_parameters, problem.inputs, fast
+            )
+            setting = Setting(problem.forms, linear, self.time, seed, fast, early_laws, warns)
+            self.randomness = Randomness(problem.noises, problem.input_records, setting)
+            self.reading.fix("noise", self.randomness.stated)
+            self.operations = op = Operations(problem, linear, self.time, fast, method.joins_loads)
+            op.has_singular_drift = op.may_be_singular and self._of(range(8)).is_singular_at_zero()
+        self._limits: SampleLimits | None = None
+        if linear.by_member:
+            self._limits = SampleLimits(
+                method, op, self._of, team, self.time, problem.alpha, samples, unsafe
+            )
+            fit = self._limits.fit
         else:
-            self._guard = SectorGuard(self.report, problem.alpha, spectrum, self.time, unsafe)
-            self._use_convolution(self.report.scheme, direct=not fast, integrated=integrated)
-        self.watching = self._watching()
+            fit = method.fit(op, spectrum_of(linear, team, self.time.largest**problem.alpha))
+        self._fit = fit
+        self.program, self.stages = fit.program, fit.stages
+        self.depth, self.recurs = fit.depth, fit.recurs
+        linear.solvers_kept = fit.solvers
+        self._edition = 0
+        self.watching = ForwardWatch(
+            problem, fit, linear, self.randomness, team, self.time, self.implicit_drift
+        )
         self.watching.watch.is_on = guard and self.report.ok
 
-    def _watching(self) -> ForwardWatch:
-        problem, scheme, linear = self.problem, self.report.scheme, self.linear
-        term = term_of("drift", problem.drift, [problem.u], problem.t)
-        model: Model
-        one_step: tuple[Any, ...] = ()
-        if isinstance(self._guard, StageGuard):
-            recipe, limit = self._guard.recipe, float(self._guard.length)
-            model = StabilityModel(recipe.values)
-            with np.errstate(all="ignore"):
-                stiffest = abs(recipe.values(np.array([-min(limit, 1e8) + 0j]))[0, 0])
-            # Without poles the step is short, or has stages, and no mode is infinitely stiff.
-            one_step = (self.program, min(stiffest, 1.0) if recipe.resolvents else 0.0)
-        else:
-            delta, order = list(map(float, scheme.coefficients)), max(self.report.order, 1)
-            model = ConvolutionModel(delta, order, problem.alpha)
-            limit = float(self.report.step_limit or 0) if problem.alpha == 1 else np.inf
-        watch = Watch(model, linear, self.team, self.time, term, limit)
-        return ForwardWatch(watch, self.operations, linear, self.time, *one_step)
-
-    def _use_stability_functions(self, guard: StageGuard, counts_stages: bool) -> None:
-        op = self.operations
-        self.stages = guard.stage.count if counts_stages else None
-        applied = guard.recipe
-        absent = {
-            name for name, there in (("b", op.terms), ("r", op.has_boundary_data)) if not there
-        }
-        self.program = stability_program(applied, self.stages, absent)
-        self.linear.solvers_kept = max(len({stage.pole for stage in applied.resolvents}), 1)
-        self.depth = 1
-
-    def _use_convolution(self, scheme: MultistepScheme, direct: bool, integrated: bool) -> None:
-        op, alpha, order = self.operations, self.problem.alpha, max(self.report.order, 1)
-        coefficients = [float(d) for d in scheme.coefficients]
-        if coefficients[0] <= 0:
-            raise SchemeError(f"{scheme} has no real fractional power, as δ(0) is not positive")
-        absent = {"F", "W"} - set(op.terms)
-        if alpha == 1 and self.report.order and not integrated:
-            op.weight, self.recurs = float(self.time.steps[0]) / coefficients[0], True
-            self.program = recurrence_program(scheme, order, absent)
-            self.depth = 2 * (order + 2 * len(coefficients))
-            return
-        weights = self.time.steps[0] ** alpha * power_series(
-            coefficients, -alpha, len(self.time.steps)
-        )
-        op.history, op.weight = HistorySum(weights, direct), float(weights[0])
-        self.program = convolution_program(scheme, order, absent)
-        # Turning a window of the history makes a second copy of it.
-        self.depth = 2 * (op.history.depth + order + len(coefficients))
+    def _of(self, samples: range, inputs: Blocks | None = None) -> Operations:
+        if not self.problem.inputs:
+            return self.operations
+        return self.operations.of(self.randomness.inputs(samples) if inputs is None else inputs)
 
     def data(self) -> dict[str, list[Any]]:
         """Return the user's expressions and numbers that fix a sample, by their datum's name."""
         stated = self.reading.stated
-        noise = (
-            [*stated.noise.settings(), *self.sampler.stated]
-            if stated.noise and self.sampler
-            else []
-        )
+        noises = [noise.settings() if noise else ["silent"] for noise in stated.noises]
+        laws = [*noises * bool(stated.terms), *(each.settings() for each in stated.input_records)]
+        noise = [*(x for law in laws for x in law), *self.randomness.stated]
+        noise += ["Stratonovich"] * self.operations.loads.has_midpoint
         return {**stated.data(), "noise": noise, "alpha": [stated.alpha]}
 
     def require_same_data(self, **more: list[Any]) -> None:
         """Raise on every rank unless all hold the same data."""
         stated = self.reading.stated
         data = {**self.data(), EXACT: stated.known_solution(), **more}
-        require_same_data(self.team, stated.forms, data)
+        require_same_data(self.team, stated.forms, labelled(data, stated.input_records))
+
+    def data_changed(self) -> None:
+        """Note that the user's data have new values."""
+        self._edition += 1
+        self.watching.data_changed()
 
     def bytes_per_sample(self) -> int:
         """Return about how much memory a sample takes on a rank while it runs."""
-        noise = self.sampler
-        widest = max(self.rows.total, noise.rows.total if noise else 0)
-        numbers = (self.depth + _TEMPORARIES) * self.rows.total + 3 * widest
-        return 8 * (numbers // self.rows.comm.size + (noise.numbers_per_sample if noise else 0))
+        blocks = self.depth + _TEMPORARIES + 3 + _ITERATES * self.implicit_drift
+        numbers = blocks * self.rows.total // self.rows.comm.size
+        # A complex factor takes the room of four.
+        factors = self.linear.by_member * (4 * self._fit.solvers - 2)
+        factors += self.operations.loads.transports
+        own = int(factors * member_bytes(self.rows)) if factors else 0
+        return 8 * (numbers + self.randomness.numbers_per_sample) + own
 
     def block_size(self, memory: float, others: int = 0) -> int:
         """Return the samples in a block, if each also takes the bytes ``others``."""
@@ -178,60 +147,116 @@ class Stepper:
                 f"one sample needs about {each / 1e9:.3g} GB on a rank, and the budget is "
                 f"memory={memory / 1e9:.3g} GB. Raise it, or use more spatial ranks"
             )
-        # Matrices that change are assembled again for each block, so those blocks are large.
-        steady = self.time.is_even and not self.linear.varies_in_time
+        # Shared matrices that change are assembled again for each block, so those blocks are large.
+        steady = self.linear.by_member or (self.time.is_even and not self.linear.varies_in_time)
         wanted = self.rows.members_per_chunk(_CACHED if steady else 64 * _CACHED)
         affordable = int(memory // each)
         return min(wanted, affordable - affordable % LANES or affordable)
 
-    def start(self, samples: range) -> State:
-        """Return the state of ``samples`` at t = 0."""
-        return self.program.start(
-            self.operations, np.repeat(self.operations.initial(), len(samples), axis=0)
-        )
+    def start(
+        self,
+        samples: range,
+        inputs: Blocks | None = None,
+        state: State | None = None,
+        failed: Mapping[int, float] | None = None,
+    ) -> Batch:
+        """Return ``samples`` at t = 0, or in a saved ``state``, in which some had ``failed``.
+
+        They have their own random inputs, unless ``inputs`` are given.
+        """
+        op = self._of(samples, inputs)
+        if state is None:
+            u0 = op.initial()
+            state = self.program.start(op, np.repeat(u0, len(samples) // len(u0), axis=0))
+        batch = Batch(samples, state, op, {k: t for k, t in (failed or {}).items() if k in samples})
+        self._settle(batch, op.take_failures(), 0.0)
+        return batch
 
     def warn(self) -> None:
         """Warn of what the guard has found in any member's steps. All ranks must call this."""
         self.watching.watch.report()
 
-    def stream(self, samples: range) -> Stream | None:
-        """Return the increments of ``samples``, if there is a noise."""
-        return None if self.sampler is None else self.sampler.stream(samples)
-
     def check(self, steps: range) -> None:
         """Raise on every rank if the operator has changed so that ``steps`` are not allowed."""
-        self._guard.check(steps)
+        if self._limits is None:
+            self._fit.guard.check(steps)
 
     @PETSc.Log.EventDecorator("bspdefd.step")
-    def step(self, state: State, n: int, dW: Block | None, samples: range) -> State:
-        """Return the state after step ``n``."""
-        before = state["u"]
+    def step(self, batch: Batch, n: int, dW: Blocks | None) -> None:
+        """Take step ``n``. A sample that fails raises `SampleError`, unless the stepper skips."""
+        if batch.edition != self._edition:
+            batch.groups, batch.edition = self._groups(batch), self._edition
+        before, t = batch.state["u"], float(self.time.times[n + 1])
+        reasons: dict[int, str] = {}
         with np.errstate(all="ignore"):
-            state = self.program.step(self.operations, n, state, dW)
-        # Squares are taken for the variance, so they too must be finite.
-        bounded = self.rows.largest(state["u"]) < 1e150
-        if not bounded.all():
-            raise SolveError(
-                f"sample {samples[int(np.argmin(bounded))]} blew up (NaN or overflow) at "
-                f"t = {self.time.times[n + 1]:g}, in step {n + 1}. Try more steps, and check that "
-                "the drift and the diffusion are defined for every value that u can take."
-            )
-        with np.errstate(all="ignore"):
-            self.watching.after_step(n, before, state["u"], samples)
-        return state
+            batch.state = self._advance(batch, n, dW, reasons)
+            # Squares are taken for the variance, so they too must be finite.
+            bounded = self.rows.largest(batch.state["u"]) < 1e150
+            if not bounded.all():
+                blown = dict.fromkeys(np.flatnonzero(~bounded).tolist(), self._blew_up(n))
+                reasons = {**blown, **batch.operations.broken_operators(t), **reasons}
+            self._settle(batch, reasons, t)
+            self.watching.after_step(n, before, batch)
+
+    def _groups(self, batch: Batch) -> list[Group]:
+        op = batch.operations
+        if self._limits is None:
+            return [Group(np.arange(len(batch.samples)), self.program, op)]
+        sorts = self._limits.sort(batch.samples, op.linear)
+        return [
+            Group(members, fit.program, op.select(members) if len(sorts) > 1 else op)
+            for members, fit in sorts
+        ]
+
+    def _advance(self, batch: Batch, n: int, dW: Blocks | None, reasons: dict[int, str]) -> State:
+        """Return the next state, and add to the ``reasons`` for which members fail."""
+
+        def stepped(group: Group, state: State, noise: Blocks | None) -> State:
+            op = group.operations
+            op.idle = np.flatnonzero(np.isin(group.members, batch.idle)) if batch.failed else ()
+            state = group.program.step(op, n, state, noise)
+            reasons.update({int(group.members[k]): why for k, why in op.take_failures().items()})
+            return state
+
+        if len(batch.groups) == 1:
+            return stepped(batch.groups[0], batch.state, dW)
+        whole = {name: np.empty(block.shape) for name, block in batch.state.items()}
+        for group in batch.groups:
+            own = {name: block[group.members] for name, block in batch.state.items()}
+            noise = dW and [block[group.members] for block in dW]
+            for name, block in stepped(group, own, noise).items():
+                whole[name][group.members] = block
+        return whole
+
+    def _blew_up(self, n: int) -> str:
+        stiff = self.watching.watch.term is not None and not self.implicit_drift
+        return (
+            f"blew up (NaN or overflow) at t = {self.time.times[n + 1]:g}, in step {n + 1}. Try "
+            f"more steps{', or implicit_drift=True with a MultistepScheme' * stiff}, and check "
+            "that the drift and the diffusion are defined for every value that u can take."
+        )
+
+    def _settle(self, batch: Batch, reasons: Mapping[int, str], t: float) -> None:
+        """Raise for the first member that has failed; or note them all, and put them to rest."""
+        for member, reason in sorted(reasons.items()):
+            sample = batch.samples[member]
+            if sample not in batch.failed:
+                if not self.skips:
+                    raise SampleError(sample, f"sample {sample} {reason}")
+                batch.failed[sample], batch.reasons[sample] = t, f"sample {sample} {reason}"
+        for block in batch.state.values() if batch.failed else ():
+            block[batch.idle] = 0.0
 
 
-def _require_suitable(problem: ForwardStatement, scheme: Any, unsafe: bool) -> None:
-    if problem.alpha < 1 and not isinstance(scheme, MultistepScheme):
-        raise SchemeError(
-            f"a time-fractional problem (alpha = {problem.alpha:g}) needs a MultistepScheme, "
-            f"such as MultistepScheme(1 - zeta), not {scheme}"
-        )
-    if not isinstance(scheme, StabilityScheme | MultistepScheme):
-        raise SchemeError(
-            f"a forward problem needs a StabilityScheme or a MultistepScheme, not {scheme}"
-        )
-    if problem.noise is not None and not unsafe:
-        dimension = problem.forms.mesh.topological_dimension
-        if reason := problem.noise.ill_posed(problem.alpha, dimension, problem.is_multiplicative):
+def _require_sound(implicit_drift: object, on_failure: object) -> None:
+    if not isinstance(implicit_drift, bool | np.bool_):
+        raise ProblemError(f"implicit_drift must be True or False, not {implicit_drift!r}")
+    if on_failure not in ("raise", "skip"):
+        raise ProblemError(f'on_failure must be "raise" or "skip", not {on_failure!r}')
+
+
+def _require_well_posed(problem: ForwardStatement) -> None:
+    dimension = problem.forms.mesh.topological_dimension
+    for i, noise in enumerate(problem.active_noises):
+        if reason := noise.ill_posed(problem.alpha, dimension, problem.multiplies(i)):
             raise ProblemError(f"{reason}. Pass unsafe=True to run it anyway.")

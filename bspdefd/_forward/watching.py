@@ -2,170 +2,191 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.kernels.native import Block
-from bspdefd._errors import SolveError
+from bspdefd._blocks.ranks.team import Team
+from bspdefd._forward.batch import Batch
+from bspdefd._forward.correlation import Correlation
+from bspdefd._forward.leftovers import Leftovers, perturbed
+from bspdefd._forward.methods import Fit
 from bspdefd._forward.operations import Operations
+from bspdefd._forward.problem import ForwardStatement
 from bspdefd._generate.forward import ForwardProgram
-from bspdefd._guard import ringing
 from bspdefd._guard.linearised import Situation
-from bspdefd._guard.watch import Watch
+from bspdefd._guard.watch import Watch, term_of
+from bspdefd._noise.randomness import Randomness
 from bspdefd._numbers import TimeGrid
 
-_CURE = "implicit Euler or BDF2, or steps that are very short there and then grow geometrically"
+_IMPLICIT = (
+    "Or take the drift at the end of each step: pass implicit_drift=True, with a MultistepScheme "
+    "such as bdf2."
+)
+# Below this, dt times a sample's own rate of growth or of reaction is not worth a look.
+_NOTABLE = 0.02
 
 
-class _Unforced:
-    """The operations for a run that has this ``load`` in the place of its drift and noise."""
+@dataclass(frozen=True)
+class _OfSamples(Situation):
+    """A situation whose members have the matrices of ``linear``, which may be one sample's."""
 
-    def __init__(self, op: Operations, load: Block) -> None:
-        self._op, self._load = op, load
+    linear: LinearPart | None = None
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._op, name)
-
-    def load(self, *_: Any) -> Block:
-        """Return the load that was given."""
-        return self._load.copy()
-
-
-class _Perturbation(_Unforced):
-    """The operations for the difference of two runs, given the difference of their loads."""
-
-    def boundary_load(self, *_: Any) -> Block:
-        """Return zero, as the runs have the same boundary data."""
-        return np.zeros((1, self._load.shape[1]))
-
-    def with_boundary(self, u: Block, _: float) -> Block:
-        """Return ``u`` with zeros in the Dirichlet rows."""
-        return self._op.without_boundary(u)
+    def stiffness(self, linear: LinearPart) -> Matrix:
+        """Return K."""
+        return super().stiffness(self.linear or linear)
 
 
 class ForwardWatch:
     """Follows blocks 1, 4, 16, ... of the samples that a member steps.
 
-    ``program`` is the step of a one-step scheme, and ``undamped`` its |A| for the stiffest modes.
+    With random inputs it also follows each block that has a sample far stiffer than any before.
     """
 
     def __init__(
         self,
-        watch: Watch,
-        op: Operations,
+        problem: ForwardStatement,
+        fit: Fit,
         linear: LinearPart,
+        randomness: Randomness,
+        team: Team,
         time: TimeGrid,
-        program: ForwardProgram | None = None,
-        undamped: float = 0.0,
+        implicit: bool,
     ) -> None:
-        self.watch, self._op, self._linear, self._time = watch, op, linear, time
-        self._program, self._undamped = program, undamped
+        term = term_of("drift", problem.drift, [problem.u], problem.t)
+        self.watch = Watch(fit.model, linear, team, time, term, fit.limit)
+        self.watch.other_cure = "" if implicit else _IMPLICIT
+        self._fit, self._rows, self._time, self._implicit = fit, linear.rows, time, implicit
+        self._correlation = Correlation(problem, randomness, fit.model, time)
+        self._correlations_due = {0, (len(time.steps) - 1) // 2, len(time.steps) - 1}
         self.reported: Collection[int] = (len(time.steps),)
         """The positions of the times at which the user sees results."""
         self._followed: range | None = None
-        self._blocks = 0
-        self._leftover: Block | None = None
-        self._unforced: list[Block] = []
-        self._widest = np.zeros(1)
+        self._first: range | None = None
+        self._blocks, self._record = 0, _NOTABLE
+        self._leftovers: Leftovers | None = None
 
     def follow_next(self) -> None:
         """Follow the next block that is stepped, as if it were the first."""
         self._followed, self._blocks = None, 0
 
+    def data_changed(self) -> None:
+        """Look after the next step."""
+        self.watch.data_changed()
+
     @PETSc.Log.EventDecorator("bspdefd.guard")
-    def after_step(self, n: int, before: Block, after: Block, samples: range) -> None:
-        """Look at step ``n`` of ``samples``, if that is due."""
+    def after_step(self, n: int, before: Block, batch: Batch) -> None:
+        """Look at step ``n`` of ``batch``, if that is due."""
         if not self.watch.is_on:
             return
         if n == 0 or self._followed is None:
-            self._blocks += 1
-            if self._blocks.bit_count() == 1 and self._blocks.bit_length() % 2:
-                self._followed = samples
-                self.watch.restart()
-            if (n, self._blocks) == (0, 1):
-                self._first, self._leftover = samples, self._stiff_start()
-                if self._undamped > 0.5 and self._op.has_moving_boundary:
-                    self._unforced = [self._op.initial()]
-        if samples == self._followed:
-            self.watch.look(n + 1, lambda: self._situation(n, before, after))
-        if self._leftover is not None and samples == self._first:
-            self._follow_leftover(self._leftover, n, after)
-        if self._unforced and samples == self._first:
-            self._follow_boundary(n, after)
+            self._meet(n, batch)
+        if len(batch.failed) == len(batch.samples):
+            return
+        if batch.samples == self._followed:
+            self.watch.look(n + 1, lambda: self._situation(n, before, batch))
+        if batch.samples == self._first:
+            if self._leftovers is not None and batch.samples[0] not in batch.failed:
+                self._leftovers.follow(n, batch.state["u"])
+            if self._correlation.applies and n in self._correlations_due:
+                self._check_correlation(n, batch)
 
-    def _situation(self, n: int, before: Block, after: Block) -> Situation:
-        t, t_next, dt = self._op.times(n)
-        sizes = self._linear.rows.largest(after)
-        members = sorted({0, int(sizes.argmax()), int(sizes.argmin())})
-        states = np.concatenate([before[members], after[members]])[:, None]
-        load = None if self.watch.term is None else lambda u, _: self._op.drift(t, u[:, 0])
-        smooth = partial(self._smooth, n)
-        return Situation(t_next, dt, states, load, smooth, earlier=len(members), explicit=True)
+    def _meet(self, n: int, batch: Batch) -> None:
+        """Decide whether to follow a block that has taken its first step."""
+        self._blocks += 1
+        follow = self._blocks.bit_count() == 1 and self._blocks.bit_length() % 2
+        if batch.inputs and (risk := self._risks(n, batch).max()) > 1.25 * self._record:
+            follow, self._record = True, risk
+        if follow:
+            self._followed = batch.samples
+            self.watch.restart()
+        if (n, self._blocks) == (0, 1):
+            self._first, self._leftovers = batch.samples, None
+            if self._fit.undamped:
+                op = batch.operations.member(0)
+                self._leftovers = Leftovers(
+                    _program_of(batch, 0), self._fit.undamped, op, self._time, self.reported,
+                    self.watch.tell,
+                )  # fmt: skip
 
-    def _smooth(self, n: int, v: Block, load: Block) -> Block:
-        op = self._op
-        if self._program is None:
+    @cached_property
+    def _signs(self) -> Block:
+        return np.random.default_rng(self._rows.start).choice([-1.0, 1.0], self._rows.size)
+
+    def _reaction(self, op: Operations, n: int, u: Block, direction: Block | float) -> Block:
+        """Return about dt times the size of the drift's derivative, for each member."""
+        (_, t, dt), rows = op.times(n), self._rows
+        sizes = rows.largest(u)
+        nudge = 1e-6 * np.where(sizes > 0, sizes, 1.0)[:, None]
+        change = op.drift(t, u + nudge * direction) - op.drift(t, u)
+        return dt * rows.largest(op.without_boundary(change / (nudge * op.linear.masses)))
+
+    def _risks(self, n: int, batch: Batch) -> Block:
+        """Return about dt times the fastest reaction of each member's drift, or growth by its K."""
+        op, u, rows = batch.operations, batch.state["u"], self._rows
+        risks = np.zeros(len(u))
+        if self.watch.term is not None:
+            risks += self._reaction(op, n, u, 1.0 if self.watch.term.is_pointwise else self._signs)
+        if op.linear.by_member:
+            _, t, dt = op.times(n)
+            stiffness = op.operator(t)
+            rates = np.minimum(stiffness @ np.ones(u.shape), stiffness.diagonal_values)
+            risks += dt * rows.largest(op.without_boundary(rates.clip(max=0) / op.linear.masses))
+        risks[batch.idle] = 0.0
+        return np.nan_to_num(risks, nan=0.0)
+
+    def _suspects(self, n: int, batch: Batch) -> list[int]:
+        """Return the members to look at: only one, if each has its own random inputs."""
+        alive = np.setdiff1d(np.arange(len(batch.samples)), batch.idle)
+        sizes = self._rows.largest(batch.state["u"])[alive]
+        if not batch.inputs:
+            return sorted({int(alive[k]) for k in (0, sizes.argmax(), sizes.argmin())})
+        risks = self._risks(n, batch)[alive]
+        return [int(alive[(risks if risks.max() > _NOTABLE else sizes).argmax()])]
+
+    def _situation(self, n: int, before: Block, batch: Batch) -> Situation:
+        members = self._suspects(n, batch)
+        op = batch.operations.member(members[0])
+        (t, t_next, dt), earlier, after = op.times(n), before[members], batch.state["u"][members]
+        if self._implicit:
+            # The drift is taken at the new state. The old one matters if the step has leapt from
+            # it, further than the drift's own growth could have led.
+            t, largest = t_next, self._rows.largest
+            leap = np.log(largest(after) / largest(earlier))
+            growth = self._reaction(op, n, earlier, 1.0) if self.watch.term else np.inf
+            earlier = earlier[leap > 1.25 * growth + 1]
+        load = None if self.watch.term is None else lambda u, _: op.drift(t, u[:, 0])
+        return _OfSamples(
+            t_next,
+            dt,
+            np.concatenate([earlier, after])[:, None],
+            load,
+            partial(self._smooth, _program_of(batch, members[0]), op, n),
+            earlier=len(earlier) or len(after),
+            explicit=not self._implicit,
+            linear=op.linear,
+        )
+
+    def _smooth(
+        self, program: ForwardProgram, op: Operations, n: int, v: Block, load: Block
+    ) -> Block:
+        if self._fit.undamped is None:
             return op.solver(op.times(n)[1], op.weight).solve(op.mass() @ v + load)
-        return self._program.step(_Perturbation(op, load), n, {"u": v}, None)["u"]
+        return perturbed(program, op, n, v, load)
 
-    def _stiff_start(self) -> Block | None:
-        """Return the stiff modes' distance from where the data at the start would hold them."""
-        op, linear, fixed = self._op, self._linear, self._linear.fixed
-        if self._undamped ** min(n for n in self.reported if n) < ringing.NOTABLE:
-            return None
-        (_, t_next, dt), u = op.times(0), op.initial()
-        rate = op.drift(0.0, u) - op.residual(t_next, u)
-        rate = op.without_boundary(np.nan_to_num(dt / 4 * rate, posinf=0.0, neginf=0.0))
-        self._start_size = ringing.spread(linear.rows, u)
-        moved = linear.rows.largest_of_each(rate / linear.masses)[0]
-        if (moved <= ringing.NOTABLE * self._start_size).all():
-            return None
-        forced = ringing.disagree(linear.rows, op.interpolated_initial(), fixed, u[:, fixed])
-        if not (forced or ringing.is_local(linear, rate)):
-            return None
-        try:
-            matrix = linear.mass.plus(dt / 4, linear.stiffness(t_next))
-            solver = linear.mass_solver.for_matrix(matrix)
-            stiff = solver.solve(rate)
-            for _ in range(3):
-                stiff -= solver.solve(linear.mass @ stiff)
-        except SolveError:
-            return None  # the operator has a growing mode, of which the watch tells
-        return stiff
+    def _check_correlation(self, n: int, batch: Batch) -> None:
+        member = self._suspects(n, batch)[0]
+        op, u = batch.operations.member(member), batch.state["u"][[member]]
+        if fault := self._correlation.fault(op.times(n)[1], u, op.inputs, op.linear):
+            self.watch.tell(fault)
 
-    def _follow_leftover(self, leftover: Block, n: int, u: Block) -> None:
-        rows = self._linear.rows
-        self._leftover = leftover = self._smooth(n, leftover, np.zeros_like(leftover))
-        share = self._tell_of(rows.largest_of_each(leftover)[0], self._start_size, n, u)
-        if n + 1 == len(self._time.steps) or not share > ringing.NOTABLE**2:
-            self._leftover = None
 
-    def _follow_boundary(self, n: int, u: Block) -> None:
-        """Step the linear problem, in which what alternates is due to the boundary data."""
-        assert self._program is not None
-        rows, last = self._linear.rows, self._unforced[-1]
-        op = _Unforced(self._op, np.zeros_like(last))
-        self._unforced = [*self._unforced[-3:], self._program.step(op, n, {"u": last}, None)["u"]]
-        self._widest = np.maximum(self._widest, ringing.spread(rows, self._unforced[-1]))
-        if len(self._unforced) == 4 and n + 1 in self.reported:
-            amplitude = ringing.zigzag(self._unforced[::-1])
-            change = self._op.operator(self._op.times(n)[1]) @ (self._unforced[-1] - last)
-            if ringing.is_local(self._linear, change):
-                self._tell_of(rows.largest_of_each(amplitude)[0], self._widest, n, u)
-        if n + 1 == len(self._time.steps):
-            self._unforced = []
-
-    def _tell_of(self, left: Block, earlier_size: Block, n: int, u: Block) -> float:
-        """Return the share that what is ``left`` has in u, and tell of one that the user sees."""
-        size = np.maximum(ringing.spread(self._linear.rows, u[:1]), ringing.NOTABLE * earlier_size)
-        share = float((left / size).max())
-        if n + 1 in self.reported and ringing.NOTABLE < share < math.inf:
-            t = float(self._time.times[n + 1])
-            self.watch.tell(ringing.message(t, "u", share, "initial", _CURE))
-        return share
+def _program_of(batch: Batch, member: int) -> ForwardProgram:
+    return next(group.program for group in batch.groups if member in group.members)

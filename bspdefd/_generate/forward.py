@@ -17,6 +17,7 @@ from bspdefd._symbolic.multistep import MultistepScheme
 from bspdefd._symbolic.quadrature import extrapolation_weights, sampling_weights
 
 _TIMES = "t, t_next, dt = op.times(n)"
+_SOURCE = "op.singular_source(t, dt)"
 
 
 class ForwardProgram:
@@ -100,15 +101,19 @@ def _series(recipe: Recipe, started: bool, absent: set[str]) -> tuple[list[str],
     return constants, lines
 
 
-def stability_program(recipe: Recipe, stages: int | None, absent: set[str]) -> ForwardProgram:
+def stability_program(
+    recipe: Recipe, stages: int | None, absent: set[str], singular: bool = False
+) -> ForwardProgram:
     """Return the step u' = A u + B M^-1 b + C M^-1 r, where C = (A - 1)/z.
 
     b is the load of the drift and the noise, and r that of the boundary data; either may be
-    ``absent``. With C, and not B, a steady state that the boundary data hold stays exact.
+    ``absent``. With C, and not B, a steady state that the boundary data hold stays exact. Of a
+    drift that is ``singular`` at t = 0, the value at u0 is taken out, and integrated over the step.
     """
     lines = ['u = state["u"]']
     if "b" not in absent:
         lines.append("b = op.load(t, u, dt, dW)  # dt F(u) + g(u) dW")
+        lines += [f"b += {_SOURCE}"] * singular
     if "r" not in absent:
         lines += ["r = op.boundary_load(t_next, dt, u)", "u = op.without_boundary(u)"]
     if recipe.series_first:
@@ -140,18 +145,78 @@ def _data_weights(order: int) -> list[str]:
     ]
 
 
-def _extrapolated(order: int, constants: list[str], lines: list[str]) -> str:
-    """Add what evaluates the drift, and return its load at the step's end."""
-    lines.append('F = op.pushed(state["F"], op.load(t, u, dt, None))')
-    if order == 1:
-        return "F[:, -1]"
-    constants.append("# The same for the drift, which is extrapolated; the last row serves on")
-    constants.append(_table("DRIFT", _rows(extrapolation_weights(order))))
-    lines.append(f"weights = DRIFT[min(n, {order - 1})]")
-    return "(weights @ F[:, -len(weights) :])"
+class _Multistep:
+    """The parts of a multistep scheme's program, and what its two forms have in common."""
+
+    def __init__(
+        self, scheme: MultistepScheme, order: int, absent: set[str], implicit: bool, singular: bool
+    ) -> None:
+        self.d0, *self.later = scheme.coefficients
+        self._order, self.implicit = order, implicit and "F" not in absent
+        self.constants, self.kept = _data_weights(order), ["u"]
+        self.start: list[str] = []
+        self.lines: list[str] = []
+        known = ["op.load(t, u, 0, dW)"] * ("W" not in absent) + [_SOURCE] * singular
+        self.increment = " + ".join(known)
+        """The load of what is known as an integral over the step; empty if there is none."""
+
+    def keep(self, name: str, first: str) -> None:
+        """Add an entry to the state."""
+        self.start.append(f"state.update({name}={first})")
+        self.kept.append(name)
+
+    def known_drift(self) -> str:
+        """Add what evaluates the drift, and return the known part of its load at the step's end."""
+        order, pushed = self._order, 'op.pushed(state["F"], op.load(t, u, dt, None))'
+        if self.implicit:
+            return ""
+        self.keep("F", f"op.zeros(u, {order})")
+        self.lines.append(f"F = {pushed}")
+        if order == 1:
+            return "F[:, -1]"
+        self.constants += [
+            "# The same for the drift, which is extrapolated; the last row serves on",
+            _table("DRIFT", _rows(extrapolation_weights(order))),
+        ]
+        self.lines.append(f"weights = DRIFT[min(n, {order - 1})]")
+        return "(weights @ F[:, -len(weights) :])"
+
+    def solve(self, from_u0: bool = False) -> None:
+        """Add the solve for v, which is u, or u - u0."""
+        self.lines += ["", "solver = op.solver(t_next, op.weight)"]
+        if not self.implicit:
+            self.lines.append("v = solver.solve(rhs, boundary)")
+            return
+        self.lines += [
+            "# The drift at the step's end is on the right too, as newest = weight * F",
+            f"weight = {_combination([(float(1 / self.d0), 'dt')])}",
+            f"equation = op.implicit(solver, rhs, boundary, t_next, u, from_u0={from_u0})",
+        ]
+        if self._order == 1:
+            self.lines.append("v, newest = equation.solve(weight)")
+            return
+        self.keep("anchor", "u.copy()")
+        self.lines += [
+            'anchor = state["anchor"] if n else equation.anchor(weight * sum(DATA[0]))',
+            "correction = op.drift_correction(n, DATA, anchor) if n < len(DATA) else 0.0",
+            "v, newest = equation.solve(weight, weight * correction)",
+        ]
+
+    def program(self, summary: str) -> ForwardProgram:
+        """Return the whole."""
+        state = ", ".join(f"{name}={name}" for name in self.kept)
+        lines = [*self.lines, "u = op.with_boundary(v, t_next)", f"return dict({state})"]
+        start = ["state = dict(u=u)", *self.start, "return state"]
+        return ForwardProgram(self.constants, start, summary, lines)
 
 
-def recurrence_program(scheme: MultistepScheme, order: int, absent: set[str]) -> ForwardProgram:
+def recurrence_program(
+    scheme: MultistepScheme,
+    order: int,
+    absent: set[str],
+    implicit: bool = False,
+    singular: bool = False,
+) -> ForwardProgram:
     """Return the step of `convolution_program` for alpha = 1, multiplied by δ::
 
         sum_j d_j M u_(n-j) + dt (K u_n - G_n) = dt F + sum_j (d_0 + ... + d_j) b_(n-j)
@@ -159,68 +224,58 @@ def recurrence_program(scheme: MultistepScheme, order: int, absent: set[str]) ->
     Before t = 0, u is u0, and the noise's load b is zero. No term is a sum from the start, so a
     solution can decay below the rounding of u0.
     """
-    d0, *later = scheme.coefficients
-    constants, kept = _data_weights(order), ["u=u", "U=U"]
-    start = [f"state = dict(u=u, U=op.zeros(u, {len(later)}) + u[:, None])"]
+    parts = _Multistep(scheme, order, absent, implicit, singular)
+    d0, later, lines = parts.d0, parts.later, parts.lines
+    parts.keep("U", f"op.zeros(u, {len(later)}) + u[:, None]")
     past = _combination((float(-d / d0), f"U[:, {-j}]") for j, d in enumerate(later, 1))
-    lines = ['u, U = state["u"], state["U"]', "G, boundary = op.data(n, DATA)", ""]
+    lines += ['u, U = state["u"], state["U"]', "G, boundary = op.data(n, DATA)", ""]
     lines.append(f"rhs = op.mass() @ ({past}) + op.weight * G")
-    if "F" not in absent:
-        start.append(f"state.update(F=op.zeros(u, {order}))")
-        drift = _extrapolated(order, constants, lines)
+    if "F" not in absent and (drift := parts.known_drift()):
         lines.append(f"rhs += {_combination([(float(1 / d0), drift)])}")
-        kept.append("F=F")
-    if "W" not in absent:
-        start.append(f"state.update(b=op.zeros(u, {len(later)}))")
-        lines.append('b = op.pushed(state["b"], op.load(t, u, 0, dW))')
+    if parts.increment:
+        parts.keep("b", f"op.zeros(u, {len(later)})")
+        lines.append(f'b = op.pushed(state["b"], {parts.increment})')
         sums = itertools.accumulate(scheme.coefficients[:-1])
         noise = _combination((float(c / d0), f"b[:, {-j}]") for j, c in enumerate(sums, 1))
         lines.append(f"rhs += {noise}")
-        kept.append("b=b")
-    lines += [
-        "",
-        "v = op.solver(t_next, op.weight).solve(rhs, boundary)",
-        "U = op.pushed(U, v)",
-        "u = op.with_boundary(v, t_next)",
-        f"return dict({', '.join(kept)})",
-    ]
-    return ForwardProgram(constants, [*start, "return state"], f"Take step n by {scheme}.", lines)
+    parts.solve()
+    lines.append("U = op.pushed(U, v)")
+    return parts.program(f"Take step n by {scheme}.")
 
 
-def convolution_program(scheme: MultistepScheme, order: int, absent: set[str]) -> ForwardProgram:
+def convolution_program(
+    scheme: MultistepScheme,
+    order: int,
+    absent: set[str],
+    implicit: bool = False,
+    singular: bool = False,
+) -> ForwardProgram:
     """Return the step of the equation integrated once in time, for v = u - u0::
 
         M v_n + sum_{j<=n} w_(n-j) (K u_j - G_j) = I_n + W_n,    sum_j w_j ζ^j = (dt / δ(ζ))^alpha
 
     I is the drift's load integrated by δ, and W is the sum of the noise's loads. For δ = 1 - ζ this
-    is scheme (18) of Nie, Sun and Deng. The drift "F" and the noise "W" may be ``absent``.
+    is scheme (18) of Nie, Sun and Deng. The drift "F" and the noise "W" may be ``absent``. The
+    drift is extrapolated, unless it is ``implicit``. If it is ``singular`` at t = 0, its value at
+    u0 is taken out, and integrated into W.
     """
-    d0, *later = scheme.coefficients
-    levels = len(later)
-    constants = _data_weights(order)
-    start = ["state = dict(u=u, past=op.history.empty(*u.shape))"]
-    lines = ['u = state["u"]', "r, boundary = op.corrected_data(n, DATA)  # K u0 - G, and v there"]
+    parts = _Multistep(scheme, order, absent, implicit, singular)
+    d0, later, lines = parts.d0, parts.later, parts.lines
+    parts.keep("past", "op.history.empty(*u.shape)")
+    lines += ['u = state["u"]', "r, boundary = op.corrected_data(n, DATA)  # K u0 - G, and v there"]
     lines += ["", 'rhs = -op.weight * r - op.history.total(state["past"], n)']
-    kept = ["u=u", "past=past"]
     if "F" not in absent:
-        start.append(f"state.update(F=op.zeros(u, {order}), I=op.zeros(u, {levels}))")
-        drift = _extrapolated(order, constants, lines)
-        lines.append('I = state["I"]')
+        drift = parts.known_drift()
+        parts.keep("I", f"op.zeros(u, {len(later)})")
         terms = [(float(-d / d0), f"I[:, {-j}]") for j, d in enumerate(later, 1)]
-        lines.append(f"I = op.pushed(I, {_combination([*terms, (float(1 / d0), drift)])})")
-        lines.append("rhs += I[:, -1]")
-        kept += ["F=F", "I=I"]
-    if "W" not in absent:
-        start.append("state.update(W=0 * u)")
-        lines += ['W = state["W"] + op.load(t, u, 0, dW)', "rhs += W"]
-        kept.append("W=W")
-    lines += [
-        "",
-        "v = op.solver(t_next, op.weight).solve(rhs, boundary)",
-        'past = op.history.record(state["past"], n, op.operator(t_next) @ v + r)',
-        "v += op.initial()",
-        "u = op.with_boundary(v, t_next)",
-        f"return dict({', '.join(kept)})",
-    ]
-    summary = f"Take step n by the convolution quadrature of {scheme}."
-    return ForwardProgram(constants, [*start, "return state"], summary, lines)
+        terms += [(float(1 / d0), drift)] * bool(drift)
+        lines += ['I = state["I"]', f"integral = {_combination(terms)}", "rhs += integral"]
+    if parts.increment:
+        parts.keep("W", "0 * u")
+        lines += [f'W = state["W"] + {parts.increment}', "rhs += W"]
+    parts.solve(from_u0=True)
+    if "F" not in absent:
+        lines.append(f"I = op.pushed(I, integral{' + newest' * parts.implicit})")
+    lines.append('past = op.history.record(state["past"], n, op.operator(t_next) @ v + r)')
+    lines.append("v += op.initial()")
+    return parts.program(f"Take step n by the convolution quadrature of {scheme}.")

@@ -24,6 +24,7 @@ _NOTABLE = 0.5
 # Wave numbers in w, times sqrt(dt). A driver acts on all but the first through z.
 _WAVES = np.array([0.0, 0.1, 0.3, 0.6, 1.0, 1.5])
 _FRACTIONAL_TERMS = 16
+_LONGEST_RESPONSE = 1000
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,10 @@ class Model(ABC):
         """Return the equation's exponent for a step, by wave number in w and mode."""
         return (modes.j - modes.k)[None]
 
+    def response(self, k: Reals, feedback: Reals, steps: int) -> Reals:
+        """Return the sum of u² in the ``steps`` after a unit load, if each adds feedback u."""
+        raise NotImplementedError
+
     def judge(self, modes: Modes) -> Verdict:
         """Compare the scheme with the equation."""
         with np.errstate(all="ignore"):
@@ -116,13 +121,23 @@ class StabilityModel(Model):
         A, B = self._functions(-modes.k)[:2]
         return (A + B * modes.j)[None, :, None]
 
+    def response(self, k: Reals, feedback: Reals, steps: int) -> Reals:
+        """Return the sum of the geometric series."""
+        A, B = self._functions(-k + 0j)[:2].real
+        ratio = (A + B * feedback) ** 2
+        near = np.abs(1 - ratio) < 1e-12
+        return B**2 * np.where(near, steps, (1 - ratio**steps) / np.where(near, 1.0, 1 - ratio))
+
 
 class ConvolutionModel(Model):
-    """δ(ζ) + k δ(ζ)^(1-alpha) = j E(ζ), where E extrapolates the drift."""
+    """δ(ζ) + k δ(ζ)^(1-alpha) = j E(ζ), where E extrapolates the drift, or is 1 if ``implicit``."""
 
-    def __init__(self, delta: Sequence[float], order: int, alpha: float) -> None:
+    def __init__(
+        self, delta: Sequence[float], order: int, alpha: float, implicit: bool = False
+    ) -> None:
         self.alpha = alpha
         weights = [0.0, *map(float, reversed(extrapolation_weights(order)[-1]))]
+        weights = [1.0] if implicit else weights
         size = max(len(delta), len(weights), _FRACTIONAL_TERMS * (alpha < 1))
         self._delta, self._drift = (np.pad(c, (0, size - len(c))) for c in (delta, weights))
         # Cutting the series short leaves out slow growth only.
@@ -132,6 +147,17 @@ class ConvolutionModel(Model):
         """Return the roots."""
         terms = np.outer(modes.k, self._operator) - np.outer(modes.j, self._drift)
         return _roots(self._delta + terms)[None]
+
+    def response(self, k: Reals, feedback: Reals, steps: int) -> Reals:
+        """Return that of (δ + k) u = S (noise + feedback ζ u), with S = δ / (1 - ζ): alpha is 1."""
+        S = np.cumsum(self._delta)
+        left = self._delta - np.outer(feedback, np.roll(S, 1))
+        left[:, 0] += k
+        recent, total = np.zeros((len(k), len(S) - 1)), np.zeros(len(k))
+        for n in range(min(steps, _LONGEST_RESPONSE)):
+            u = ((S[n] if n < len(S) else 0.0) - (left[:, 1:] * recent).sum(axis=1)) / left[:, 0]
+            recent, total = np.column_stack([u, recent[:, :-1]]), total + u**2
+        return total
 
     def exponents(self, modes: Modes) -> Complexes:
         """Return the root s of s + k s^(1-alpha) = j that grows fastest, or 0 if none grows."""

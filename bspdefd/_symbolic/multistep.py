@@ -30,7 +30,7 @@ from bspdefd._symbolic.conditions.truncation import order_conditions
 from bspdefd._symbolic.conditions.verdict import Condition, judge
 from bspdefd._symbolic.reports.plots import boundary_locus
 from bspdefd._symbolic.reports.report import Report
-from bspdefd._symbolic.scheme import BackwardScheme
+from bspdefd._symbolic.scheme import BackwardScheme, ForwardMethods, Method
 from bspdefd.symbols import zeta
 
 if TYPE_CHECKING:
@@ -116,6 +116,9 @@ class MultistepScheme(BackwardScheme):
 
     def _member(self, values: Mapping[sp.Symbol, sp.Expr]) -> MultistepScheme:
         return MultistepScheme(parameters.put(self._as_written, values))
+
+    def _forward(self, methods: ForwardMethods[Method]) -> Method:
+        return methods.multistep(self)
 
     def _step(self) -> Step:
         later = list(enumerate(self.coefficients))[1:]

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, Self, TypeVar
 
 import sympy as sp
 
@@ -12,6 +13,7 @@ from bspdefd._errors import SchemeError
 from bspdefd._symbolic.algebra.budget import Undecided
 from bspdefd._symbolic.algebra.exact import real_parameter
 from bspdefd._symbolic.conditions.correlation import correlation_limit
+from bspdefd._symbolic.conditions.stage import Stage
 from bspdefd._symbolic.conditions.step import Step
 from bspdefd._symbolic.conditions.verdict import Condition
 from bspdefd._symbolic.reports.report import Report, answer
@@ -19,6 +21,29 @@ from bspdefd.symbols import s, z, zeta
 
 # The work, and the seconds, after which the required conditions are undecided.
 _WORK, _SECONDS = 20, 30
+
+Method = TypeVar("Method", covariant=True)
+
+
+@dataclass(frozen=True)
+class Stages:
+    """The stability functions of ``scheme``, and their L, by stage count from ``least`` on."""
+
+    scheme: Scheme
+    least: int
+    depends_on_s: bool
+    stage: Callable[[int], Stage]
+    length: Callable[[int], float]
+
+
+class ForwardMethods(Protocol[Method]):
+    """The kinds of step for a forward equation, of which a scheme chooses its own."""
+
+    def one_step(self, family: Stages) -> Method:
+        """Return that of u' = A u + B (drift and noise)."""
+
+    def multistep(self, scheme: Scheme) -> Method:
+        """Return that of a convolution quadrature."""
 
 
 class Scheme(ABC):
@@ -75,6 +100,10 @@ class Scheme(ABC):
     def _verify(self, thorough: bool) -> Report:
         """Decide the conditions. Unless ``thorough``, a check may stand in for a long proof."""
 
+    def _forward(self, methods: ForwardMethods[Method]) -> Method | None:
+        """Return its step for a forward equation, if it has one."""
+        return None
+
     def _undecided(self, reason: str) -> Report:
         """Return the report for when the verifier has given up."""
         condition = Condition("verification", "the scheme converges", "undecided", reason)
@@ -112,6 +141,16 @@ def verify(scheme: Scheme) -> Report:
     A bad scheme is reported, not raised: see ``Report.ok``. What takes too long is "undecided".
     """
     return _report(scheme, thorough=True)
+
+
+def forward_method(scheme: Scheme, methods: ForwardMethods[Method]) -> Method:
+    """Return the step that ``scheme`` supplies for a forward equation."""
+    method = scheme._forward(methods) if isinstance(scheme, Scheme) else None
+    if method is None:
+        raise SchemeError(
+            f"a forward problem needs a StabilityScheme or a MultistepScheme, not {scheme}"
+        )
+    return method
 
 
 def certify(scheme: Scheme, unsafe: bool) -> Report:

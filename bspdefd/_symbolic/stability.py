@@ -27,7 +27,7 @@ from bspdefd._symbolic.conditions.stage import Stage
 from bspdefd._symbolic.families.verdicts import Members, members
 from bspdefd._symbolic.reports import stability as reports
 from bspdefd._symbolic.reports.report import Report
-from bspdefd._symbolic.scheme import Scheme
+from bspdefd._symbolic.scheme import ForwardMethods, Method, Scheme, Stages
 from bspdefd.symbols import s, z
 
 MOST_STAGES = 2000
@@ -156,6 +156,10 @@ class StabilityScheme(Scheme):
             return float(self._stage(count).length)
         with ctx.workprec(128 + 3 * count * self.L.has(sp.legendre, sp.gegenbauer, sp.jacobi)):
             return float(BallFunction(self.L, count)(None))
+
+    def _forward(self, methods: ForwardMethods[Method]) -> Method:
+        family = Stages(self, self.min_stages, self._is_family, self._stage, self._length)
+        return methods.one_step(family)
 
     def _verify(self, thorough: bool) -> Report:
         return reports.decided(self, self._members, self._parameters(), thorough)
