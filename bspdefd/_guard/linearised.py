@@ -82,7 +82,7 @@ class Linearised:
 
     def _acting(self, loads: Block) -> Block:
         """Return ``loads`` as they act on the unknowns that have a derivative in time."""
-        return self._linear.effective(self._at.operator_at, loads)
+        return (self._at.own or self._linear).effective(self._at.operator_at, loads)
 
     def _response(self, members: Indices, fields: Indices, v: Block, size: float) -> Block:
         """Return j v or c v, as loads, each in one of the ``members`` and ``fields``. NaN stays."""

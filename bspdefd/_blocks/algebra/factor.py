@@ -56,12 +56,13 @@ def _factorise(system: csc_array) -> SuperLU:
     return factor
 
 
-def _is_symmetric(system: csr_array, width: int) -> bool:
+def _is_symmetric(system: csr_array, component: NDArray[np.intp]) -> bool:
     """Judge each coupling of two components by its own size, as their units may differ."""
-    if width == 1:
+    if not component.any():
         return bool(abs(system - system.T).max() <= 1e-15)
-    sizes = np.maximum(couplings(system, width), np.eye(width))
-    return bool((couplings(system - system.T, width) <= 4e-15 * sizes).all())
+    sizes = couplings(system, component)
+    sizes = np.maximum(sizes, np.eye(len(sizes)))
+    return bool((couplings(system - system.T, component) <= 4e-15 * sizes).all())
 
 
 def _panels(triangle: csr_array) -> Struct:
@@ -79,7 +80,9 @@ class LaneFactor:
     """SuperLU's factor of a matrix whose ``fixed`` rows and columns are eliminated."""
 
     @PETSc.Log.EventDecorator("bspdefd.factorise")
-    def __init__(self, csr: csr_array, fixed: NDArray[np.intp], width: int = 1) -> None:
+    def __init__(
+        self, csr: csr_array, fixed: NDArray[np.intp], component: NDArray[np.intp]
+    ) -> None:
         size = csr.shape[0]
         free = np.ones(size)
         free[fixed] = 0.0
@@ -94,7 +97,7 @@ class LaneFactor:
         triangle, upper = factor.L, factor.U
         inverse_diagonal = 1 / upper.diagonal()
         lower = unit_upper = _panels(triangle.T)
-        if (rows != columns).any() or not _is_symmetric(system, width):
+        if (rows != columns).any() or not _is_symmetric(system, component):
             unit_upper = _panels(_scaled(upper.tocsr(), inverse_diagonal, np.ones(size)))
         lift = _scaled(csr, free * scale, 1 - free)[rows]
         lifted = np.flatnonzero(np.diff(lift.indptr)).astype(np.int32)

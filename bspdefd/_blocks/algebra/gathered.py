@@ -28,7 +28,8 @@ class GatheredFactor:
         whole, singular = scipy.sparse.csr_array(arrays, (rows.total, rows.total)), False
         self._exchange = Exchange(comm, np.cumsum([0, *comm.allgather(rows.size)]))
         try:
-            self._factor = LaneFactor(whole, all_fixed.astype(np.intp), rows.block)
+            component = rows.components_of(np.arange(rows.total))
+            self._factor = LaneFactor(whole, all_fixed.astype(np.intp), component)
         except Singular:
             singular = True
         # Unlike processors may round differently.

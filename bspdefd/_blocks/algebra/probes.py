@@ -46,10 +46,10 @@ def is_symmetric(matrix: Matrix, fixed: NDArray[np.intp]) -> bool:
     return not matrix.rows.dot(block, matrix @ empty).any()
 
 
-def couplings(csr: csr_array, width: int) -> Block:
-    """Return the largest entry that couples each pair of the ``width`` components of a node."""
-    entries = csr.tocoo()
-    return _largest_by_pair(entries.row % width, entries.col % width, entries.data, width)
+def couplings(csr: csr_array, component: NDArray[np.intp]) -> Block:
+    """Return the largest entry that couples each pair of components, given that of each row."""
+    entries, width = csr.tocoo(), int(component.max()) + 1
+    return _largest_by_pair(component[entries.row], component[entries.col], entries.data, width)
 
 
 def _largest_by_pair(

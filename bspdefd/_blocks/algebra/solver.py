@@ -53,7 +53,7 @@ class Solver:
         elif rows.comm.size > 1:
             self._backend = GatheredFactor(matrix, fixed)
         else:
-            self._backend = LaneFactor(matrix.csr, fixed, rows.block)
+            self._backend = LaneFactor(matrix.csr, fixed, rows.component)
         self.is_in_lanes = isinstance(self._backend, _Division | LaneFactor)
         """Whether a solve can be recorded."""
 
