@@ -8,11 +8,12 @@ level of a study, and only then by their numbers.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import ufl
 from ufl import classes
+from ufl.classes import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from bspdefd._forms.digest import digest_of
@@ -21,14 +22,25 @@ from bspdefd._forms.symbols import Symbol
 
 _COMMUTATIVE = (classes.Sum, classes.Product, classes.Inner)
 _TRANSPARENT = (classes.Conj, classes.Variable)
+_MARK = "!"
 
-Key = tuple[str, tuple[float, ...], tuple[int, ...]]
-"""A digest of the structure; the numbers that are written out; the ages of the stored data."""
+
+class Key(NamedTuple):
+    """What an expression says. Keys sort as operands are read: long sums were begun earlier."""
+
+    minus_size: int
+    """Minus the number of random inputs in it."""
+    structure: str
+    numbers: tuple[float, ...] = ()
+    ages: tuple[int, ...] = ()
+    """Those of the Constants and Functions."""
+    path: tuple[int, ...] | None = None
+    """The places of the operands that lead to the symbol which is looked for."""
 
 
 def in_order_of_appearance(
-    symbols: Sequence[Any], values: Sequence[Any], names: Mapping[Any, str]
-) -> list[Any]:
+    symbols: Sequence[Expr], values: Sequence[Expr | ufl.Form], names: Mapping[Expr, str]
+) -> list[Expr]:
     """Return ``symbols`` by the first of ``values`` that has them, and then by their place there.
 
     Other symbols may have ``names``. Symbols that the first value treats alike are told apart by
@@ -40,12 +52,13 @@ def in_order_of_appearance(
     labels = {**dict.fromkeys(symbols, "?"), **{x: f"named {name}" for x, name in names.items()}}
     left, ordered = list(symbols), []
 
-    def place(symbol: Any) -> tuple[list[bool], list[Key]]:
-        marked = {**labels, symbol: "!"}
+    def place(symbol: Expr) -> tuple[Any, ...]:
+        marked = {**labels, symbol: _MARK}
         own = [x for x, has in zip(values, leaves, strict=True) if symbol in has]
         keys = [_key(value, marked) for value in own]
         absent = [symbol not in has for has in leaves]
-        return absent, [(a, (), ()) for a, _, _ in keys] + keys
+        paths, structures = [key.path for key in keys], [key.structure for key in keys]
+        return absent.index(False), paths[0], absent, paths, structures, keys
 
     while left:
         places = {symbol: place(symbol) for symbol in left}
@@ -60,50 +73,56 @@ def in_order_of_appearance(
     return ordered
 
 
-def _joined(kind: str, keys: Sequence[Key]) -> Key:
-    return (
-        digest_of(kind, [key[0] for key in keys]),
-        tuple(number for key in keys for number in key[1]),
-        tuple(age for key in keys for age in key[2]),
+def _joined(kind: str, keys: Sequence[Key], commutes: bool = False) -> Key:
+    keys = sorted(keys, key=lambda key: key[:4]) if commutes else keys
+    sizes = [key.minus_size for key in keys]
+    # Operands of one size share a place, as nothing but the mark may tell them apart.
+    places = list(map(sizes.index, sizes)) if commutes else range(len(keys))
+    paths = [(i, *key.path) for i, key in zip(places, keys, strict=True) if key.path is not None]
+    return Key(
+        sum(sizes),
+        digest_of(kind, [key.structure for key in keys]),
+        tuple(number for key in keys for number in key.numbers),
+        tuple(age for key in keys for age in key.ages),
+        min(paths, default=None),
     )
 
 
-def _key(value: Any, labels: Mapping[Any, str]) -> Key:
+def _key(value: Expr | ufl.Form, labels: Mapping[Expr, str]) -> Key:
     if isinstance(value, ufl.Form):
         keys = [
-            _joined(
-                f"{each.integral_type()} {each.subdomain_id()}", [_key(each.integrand(), labels)]
-            )
-            for each in value.integrals()
+            _joined(f"{x.integral_type()} {x.subdomain_id()}", [_key(x.integrand(), labels)])
+            for x in value.integrals()
         ]
-        return _joined("form", sorted(keys))
-    nodes: dict[Any, Key] = {}
+        return _joined("form", keys, commutes=True)
+    known: dict[Expr, Key] = {}
     for node in unique_post_traversal(value):
-        operands = [nodes[x] for x in node.ufl_operands]
+        operands = [known[x] for x in node.ufl_operands]
         if not operands:
-            key = _leaf(node, labels)
+            known[node] = _leaf(node, labels)
         elif isinstance(node, _TRANSPARENT):
-            key = operands[0]
+            known[node] = operands[0]
         else:
-            commutes = isinstance(node, _COMMUTATIVE)
-            key = _joined(type(node).__name__, sorted(operands) if commutes else operands)
-        nodes[node] = key
-    return nodes[value]
+            known[node] = _joined(type(node).__name__, operands, isinstance(node, _COMMUTATIVE))
+    return known[value]
 
 
-def _leaf(node: Any, labels: Mapping[Any, str]) -> Key:
-    if isinstance(node, Symbol):
+def _leaf(node: Expr, labels: Mapping[Expr, str]) -> Key:
+    if node in labels:
         kind = "field" if isinstance(node, fd.Function) else "number"
-        return f"{kind} {labels.get(node, node.label)}", (), ()
+        return Key(-1, f"{kind} {labels[node]}", path=() if labels[node] == _MARK else None)
+    if isinstance(node, Symbol):
+        return Key(0, node.label)
     if isinstance(node, Reduction):
         return _joined(node.kind, [_key(node.operand, labels)])
     if isinstance(node, fd.Constant | fd.Function):
         # Their values may change between runs, and the inputs must stay who they are.
-        return "function" if isinstance(node, fd.Function) else "constant", (), (node.count(),)
+        kind = "function" if isinstance(node, fd.Function) else "constant"
+        return Key(0, kind, ages=(node.count(),))
     if isinstance(node, classes.RealValue):
-        return "literal", (float(node),), ()
+        return Key(0, "literal", (float(node),))
     if isinstance(node, classes.MultiIndex):
-        return str([int(i) if isinstance(i, classes.FixedIndex) else "i" for i in node]), (), ()
+        return Key(0, str([int(i) if isinstance(i, classes.FixedIndex) else "i" for i in node]))
     if isinstance(node, classes.Argument):
-        return f"argument {node.number()}", (), ()
-    return type(node).__name__, (), ()
+        return Key(0, f"argument {node.number()}")
+    return Key(0, type(node).__name__)

@@ -17,7 +17,7 @@ from bspdefd._forms.spaces import Shape, Space, mesh_of, scalar_element, space_o
 from bspdefd._forms.spatial import SpatialForms
 from bspdefd._forms.symbols import ConstantSymbol, FunctionSymbol
 from bspdefd._noise.covariance import CovarianceSampler
-from bspdefd._noise.sampler import Sampler, Setting, Site, Stream  # noqa: F401
+from bspdefd._noise.sampler import Sampler, Setting, Site
 from bspdefd._numbers import real_number, whole_number
 
 Plain = float | str

@@ -39,6 +39,7 @@ class RandomNumber(ConstantSymbol):
     """
 
     is_random = True
+    __float__ = ConstantSymbol.refuse
 
     def __init__(
         self, mesh: fd.MeshGeometry, name: str | None = None, *, shape: Shape = ()

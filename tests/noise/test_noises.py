@@ -6,6 +6,7 @@ import pytest
 import scipy.special
 import scipy.stats
 from bspdefd.schemes import bdf1, implicit_euler
+from sampled import factor, sampler_of
 
 import bspdefd as bs
 from bspdefd._blocks.ranks.rows import Rows
@@ -22,13 +23,6 @@ def graded(mesh):
 def stepper_of(V, noise, steps=1, **options):
     problem = bs.ForwardProblem(V, 1, operator=0, noise=noise, **options)
     return bs.compile(problem, implicit_euler.scheme, steps, seed=1, unsafe=True)._stepper
-
-
-def factor(sampler):
-    """Return the increments for each unit vector of normals."""
-    count = sampler._normals._count
-    sampler._normals = lambda samples, draw, variance: variance**0.5 * np.eye(count)
-    return sampler.field(range(count), 0, 1.0)
 
 
 def philox(counter, key):
@@ -98,8 +92,8 @@ def test_the_root_of_the_mass_matrix(mesh, degree, columns):
 )
 def test_white_noise_has_the_mass_matrix_as_its_loads_covariance(space, lumped):
     stepper = stepper_of(space(), bs.WhiteNoise(), lumped=lumped)
-    fields = factor(stepper.sampler)
-    loads = stepper.operations.load(0, np.zeros((len(fields), stepper.rows.size)), 0, fields)
+    fields = factor(stepper.randomness.samplers[0])
+    loads = stepper.operations.load(0, np.zeros((len(fields), stepper.rows.size)), 0, [fields])
     mass = stepper.linear.mass.csr.toarray()
     np.testing.assert_allclose(loads.T @ loads, mass, rtol=0, atol=1e-14)
     assert mass.sum() == pytest.approx(stepper.rows.width)
@@ -109,7 +103,7 @@ def test_white_noise_in_2d_is_refused_with_the_alternatives():
     V = fd.FunctionSpace(fd.UnitSquareMesh(2, 2), "CG", 1)
     with pytest.raises(bs.ProblemError, match=r"MaternNoise or QWiener.*unsafe=True"):
         bs.compile(bs.ForwardProblem(V, 1, noise=bs.WhiteNoise()), implicit_euler.scheme, 1)
-    bs.solve(bs.ForwardProblem(V, 1, alpha=0.5, noise=bs.MaternNoise(0.5)), bdf1.scheme, 2)
+    bs.solve(bs.ForwardProblem(V, 1, alpha=0.5, noise=bs.MaternNoise(0.6)), bdf1.scheme, 2)
 
 
 def test_a_mass_that_cannot_be_lumped_is_refused():
@@ -121,9 +115,7 @@ def test_a_mass_that_cannot_be_lumped_is_refused():
 @pytest.mark.parametrize(("dimension", "nu"), [(1, 1), (1, 1.5), (1, 2.2), (2, 1), (2, 1.5)])
 def test_matern_covariance(dimension, nu):
     mesh = fd.UnitIntervalMesh(200) if dimension == 1 else fd.UnitSquareMesh(30, 30)
-    fields = factor(
-        stepper_of(fd.FunctionSpace(mesh, "CG", 1), bs.MaternNoise(0.15, nu, 2)).sampler
-    )
+    fields = factor(sampler_of(fd.FunctionSpace(mesh, "CG", 1), bs.MaternNoise(0.15, nu, 2)))
     distance = np.linalg.norm(mesh.coordinates.dat.data_ro.reshape(-1, dimension) - 0.5, axis=1)
     r = np.sqrt(2 * nu) * distance / 0.15 + 1e-9
     expected = 4 * 2 ** (1 - nu) / scipy.special.gamma(nu) * r**nu * scipy.special.kv(nu, r)
@@ -144,7 +136,7 @@ def test_q_wiener_is_its_projected_series(terms):
         2**0.5 * np.sin(j * np.pi * points) * 16 * (1 - np.cos(j * np.pi / 8)) / (j * np.pi) ** 2
     )
     inside = (points > 0) & (points < 1)
-    loads = stepper.linear.mass @ factor(stepper.sampler)
+    loads = stepper.linear.mass @ factor(stepper.randomness.samplers[0])
     np.testing.assert_allclose(loads[:, inside], (against_hats / j)[:, inside], atol=1e-9)
 
 
@@ -181,9 +173,7 @@ def test_the_sheet_has_its_covariance_and_not_another(grading, most_for_factor, 
     monkeypatch.setattr("bspdefd._noise.sheet._MOST_FOR_FACTOR", most_for_factor)
     mesh = fd.UnitIntervalMesh(4)
     mesh.coordinates.dat.data[:] **= grading
-    sampler = stepper_of(
-        fd.FunctionSpace(mesh, "CG", 1), bs.FractionalSheet(0.2, 0.4), steps=3
-    ).sampler
+    sampler = sampler_of(fd.FunctionSpace(mesh, "CG", 1), bs.FractionalSheet(0.2, 0.4), steps=3)
     edges, count = np.linspace(0, 1, 5) ** grading, 40_000
     stream, order = sampler.stream(range(count)), np.argsort(sampler.rows.numbering.rows)
     cells = np.hstack([stream(n)[:, order] * np.diff(edges) for n in range(3)])
