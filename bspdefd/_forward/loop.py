@@ -12,7 +12,7 @@ from bspdefd._forms.reading import EXACT, too_late
 from bspdefd._forward import saving
 from bspdefd._forward.identity import require_same_run
 from bspdefd._forward.path import sample_path
-from bspdefd._forward.plan import MEMORY, Plan, Request, agreed_seed
+from bspdefd._forward.plan import MEMORY, Plan, Request, agreed_seed, steps_apart
 from bspdefd._forward.problem import ForwardProblem
 from bspdefd._forward.result import ForwardResult, SamplePath, Statistics
 from bspdefd._forward.sampling import Sampling
@@ -23,10 +23,6 @@ from bspdefd._noise.normals import MOST_SAMPLES
 from bspdefd._numbers import positive_number, whole_number
 from bspdefd._symbolic.scheme import Scheme
 from bspdefd._threads import in_turn
-
-# Members meet after about this many numbers have been updated: some tens of milliseconds.
-_WORK_BETWEEN_MEETINGS = 2**24
-_MOST_STEPS_APART = 64
 
 
 class ForwardLoop:
@@ -62,6 +58,10 @@ class ForwardLoop:
         self.seed = agreed_seed(seed, team, job)
         if job.stored is not None and not job.stored_setting("recurrence"):
             settings["integrated"] = True
+        if job.stored is not None and (
+            job.stored.header["version"] == 1 or job.stored_setting("early laws")
+        ):
+            settings["early_laws"] = True
         settings["samples"] = self.samples
         self._new_stepper = partial(Stepper, problem, scheme, team, steps, self.seed, **settings)
         self._request = Request(
@@ -86,6 +86,7 @@ class ForwardLoop:
         stepper = self._new_stepper()
         plan = Plan(stepper, self._request)
         plan.identify(self._job)
+        self._job.note_setting("early laws", self._new_stepper.keywords.get("early_laws"))
         self._stepper, self._block = stepper, plan.block
         self._sampling = Sampling(plan)
         self.source, self.report = stepper.program.source, stepper.report
@@ -164,7 +165,8 @@ class ForwardLoop:
         return self._result
 
     def _complete(self) -> None:
-        sampling, job, apart = self._sampling, self._job, self._steps_apart()
+        sampling, job = self._sampling, self._job
+        apart = 1 if self._team.size == 1 else steps_apart(self._stepper, self._block, job)
         save = partial(saving.save, sampling)
         while not sampling.finished:
             if sampling.index == sampling.last:
@@ -174,14 +176,6 @@ class ForwardLoop:
             job.progress.update(done / self.samples, f"{int(done):,} of {self.samples:,} samples")
             job.after_step(save)
         job.save(save, finished=True)
-
-    def _steps_apart(self) -> int:
-        """Return the steps between meetings. At each, all members wait for the slowest."""
-        team = self._team
-        if team.size == 1 or self._job.saves_often:
-            return 1
-        work = self._block * team.rows.total * (4 + (self.stages or 1)) // team.rows.comm.size
-        return min(max(_WORK_BETWEEN_MEETINGS // max(work, 1), 1), _MOST_STEPS_APART)
 
     @in_turn
     def path(self, sample: int = 0, increments: Sequence[Any] | None = None) -> SamplePath:

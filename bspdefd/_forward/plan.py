@@ -20,6 +20,9 @@ from bspdefd._numbers import whole_number
 
 MEMORY = 1e9
 """The bytes that a rank's block of samples may take, by default."""
+# Members meet after about this many numbers have been updated: some tens of milliseconds.
+_WORK_BETWEEN_MEETINGS = 2**24
+_MOST_STEPS_APART = 64
 
 
 def agreed_seed(seed: object, team: Team, job: Job) -> int:
@@ -28,6 +31,16 @@ def agreed_seed(seed: object, team: Team, job: Job) -> int:
     seed = job.stored_setting("seed") if seed is None else seed
     with team.together():
         return drawn if seed is None else whole_number(seed, "seed", 0)
+
+
+def steps_apart(stepper: Stepper, samples: int, job: Job) -> int:
+    """Return the steps between meetings, if each member has these ``samples``.
+
+    At a meeting all wait for the slowest, and a checkpoint can be written.
+    """
+    work = samples * stepper.rows.total * (4 + (stepper.stages or 1)) // stepper.rows.comm.size
+    apart = min(max(_WORK_BETWEEN_MEETINGS // max(work, 1), 1), _MOST_STEPS_APART)
+    return 1 if job.saves_often else apart
 
 
 @dataclass(frozen=True)

@@ -20,13 +20,13 @@ class Statistics:
 
     ``mean`` and ``variance`` are Functions of the values at the nodes. The variance s² is the
     unbiased one, and zero for one sample. Each of the ``observables`` has a value for each sample,
-    in order, and these have the ``observable_means``.
+    in order, and these have the ``observable_means`` and ``observable_variances``.
 
     The sampling errors are one standard deviation, and NaN for a single sample. With m4 the fourth
     central moment of the n samples::
 
-        standard_error, observable_errors    sqrt(s² / n)
-        variance_error                       sqrt((m4 - s⁴ (n - 3) / (n - 1)) / n)
+        standard_error, observable_errors             sqrt(s² / n)
+        variance_error, observable_variance_errors    sqrt((m4 - s⁴ (n - 3) / (n - 1)) / n)
 
     ``failed`` gives the time of each sample that was skipped up to ``t``. Those are left out of all
     statistics, and their observables are NaN.
@@ -40,6 +40,8 @@ class Statistics:
     variance_error: fd.Function
     observable_means: dict[str, float]
     observable_errors: dict[str, float]
+    observable_variances: dict[str, float]
+    observable_variance_errors: dict[str, float]
     count: int
     failed: dict[int, float]
 

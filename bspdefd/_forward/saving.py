@@ -2,24 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._blocks.ranks.team import Team
+from bspdefd._forward.batch import Batch, State
 from bspdefd._forward.sampling import Sampling, blocks_of
 from bspdefd._forward.statistics import Moments, Tally
 from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
 
 
-def save(sampling: Sampling, archive: ArchiveWriter) -> dict[str, Any]:
-    """Write the samples under way and the tallies, and return the rest of the state."""
-    team, batches = sampling.team, sampling.batches
+def save_states(archive: ArchiveWriter, team: Team, batches: Sequence[Batch]) -> list[str]:
+    """Write the states of all members' ``batches``, and return the names of their blocks."""
     names = max(team.members.allgather([name for batch in batches[:1] for name in batch.state]))
     labels = np.array([i for batch in batches for i in batch.samples], dtype=np.intp)
     for name in names:
-        blocks = [batch.state[name] for batch in batches] or [np.empty((0, team.rows.size))]
+        blocks = [np.asarray(x.state[name]) for x in batches] or [np.empty((0, team.rows.size))]
         archive.block(name, team, labels, blocks[0] if len(blocks) == 1 else np.concatenate(blocks))
+    return list(names)
+
+
+def stored_state(archive: ArchiveReader, names: Sequence[str], rows: Rows, samples: range) -> State:
+    """Return the state of ``samples`` that `save_states` wrote."""
+    return {name: archive.block(name, rows.numbering.rows, np.array(samples)) for name in names}
+
+
+def save(sampling: Sampling, archive: ArchiveWriter) -> dict[str, Any]:
+    """Write the samples under way and the tallies, and return the rest of the state."""
+    team = sampling.team
+    names = save_states(archive, team, sampling.batches)
     counts = [_save_tally(archive, f"tally{n}", x, team) for n, x in sampling.tallies.items()]
     if failed := sampling.failed():
         archive.array("failed", np.array(list(failed.items())))
@@ -36,7 +50,6 @@ def restore(sampling: Sampling, archive: ArchiveReader) -> None:
     """Give ``sampling`` the saved state, split over today's members. It may have more samples."""
     state, team, plan = archive.header["state"], sampling.team, sampling.plan
     sampling.round, sampling.index = range(*state["round"]), state["index"]
-    numbers = team.rows.numbering.rows
     with team.together():
         if state.get("failed"):
             sampling.recall({int(sample): t for sample, t in archive.array("failed").tolist()})
@@ -44,8 +57,7 @@ def restore(sampling: Sampling, archive: ArchiveReader) -> None:
             if team.rank == 0:
                 _restore_tally(archive, f"tally{n}", count, tally, team)
         for block in blocks_of(sampling.round, plan.block, team) if state["fields"] else ():
-            fields = {x: archive.block(x, numbers, np.array(block)) for x in state["fields"]}
-            sampling.add(block, fields)
+            sampling.add(block, stored_state(archive, state["fields"], team.rows, block))
 
 
 def _save_tally(archive: ArchiveWriter, name: str, tally: Tally, team: Team) -> int:

@@ -99,13 +99,15 @@ class Tally:
         """Return the statistics of all members, given all samples that have ``failed``."""
         moments, values, seen = self.merged(team)
         function, count, names = team.rows.function, moments.count, list(self._observed)
-        means, errors = np.full((2, len(names)), np.nan)
+        figures = np.full((4, len(names)), np.nan)
         with np.errstate(over="ignore", invalid="ignore"):
             variance, of_mean, of_variance = moments.with_errors()
             if names and count:
-                means = values[:, seen > 0].mean(axis=1)
-            if names and count > 1:
-                errors = values[:, seen > 0].std(axis=1, ddof=1) / np.sqrt(count)
+                observed = Moments.of(values[:, seen > 0].T)
+                figures = np.array([observed.mean, *observed.with_errors()])
+        means, variances, errors, variance_errors = (
+            dict(zip(names, row, strict=True)) for row in figures.tolist()
+        )
         values[:, seen == 0] = np.nan
         return Statistics(
             t=t,
@@ -114,8 +116,10 @@ class Tally:
             observables=dict(zip(names, values, strict=True)),
             standard_error=function(of_mean, "standard_error"),
             variance_error=function(of_variance, "variance_error"),
-            observable_means=dict(zip(names, means.tolist(), strict=True)),
-            observable_errors=dict(zip(names, errors.tolist(), strict=True)),
+            observable_means=means,
+            observable_errors=errors,
+            observable_variances=variances,
+            observable_variance_errors=variance_errors,
             count=count,
             failed={sample: time for sample, time in failed.items() if time <= t},
         )

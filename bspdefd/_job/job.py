@@ -246,9 +246,13 @@ class Job:
             with self._team.together():
                 self._identity = identity()
 
+    def note_setting(self, name: str, value: object) -> None:
+        """Keep a setting that `stored_setting` can give, and that is not compared."""
+        self._settings = {**self._settings, name: value}
+
     def note_change(self) -> None:
         """Note that the run is no longer of the problem that it was identified with."""
-        self._settings = {**self._settings, _CHANGED: True}
+        self.note_setting(_CHANGED, True)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -304,7 +308,9 @@ class Job:
     def part(self, name: str, team: Team) -> Part:
         """Return the job of one of several loops that run in turn, and share this checkpoint."""
         stored = self.stored and self.stored.header["state"].get(name)
-        part = Part(self, team, self.stored.within(name, stored) if self.stored and stored else None)
+        part = Part(
+            self, team, self.stored.within(name, stored) if self.stored and stored else None
+        )
         self._parts[name] = part
         return part
 

@@ -10,12 +10,14 @@ import numpy as np
 
 from bspdefd._backward.loop.solution import BackwardSolution, squared_norms
 from bspdefd._blocks.ranks.rows import values_in
-from bspdefd._compiler import compile
+from bspdefd._compiler import new_loop
 from bspdefd._forms.spaces import degree_of, interpolate
 from bspdefd._forms.statement import statement_of
+from bspdefd._job.job import Job
 from bspdefd._study.norms import Norms
 from bspdefd._study.plan import Plan
-from bspdefd._study.study import Moments, Study
+from bspdefd._study.study import Moments, Study, study_of
+from bspdefd._symbolic.scheme import Scheme
 
 
 def _differences(coarse: BackwardSolution, fine: BackwardSolution) -> dict[str, Any]:
@@ -24,19 +26,18 @@ def _differences(coarse: BackwardSolution, fine: BackwardSolution) -> dict[str, 
     return {name: interpolate(a, b.function_space()) - b for name, (a, b) in fields.items()}
 
 
-def backward_study(plan: Plan, scheme: Any, ensemble: Any, progress: bool, **options: Any) -> Study:
-    """Return the study of a backward problem."""
+def backward_study(plan: Plan, scheme: Scheme, job: Job, **options: Any) -> Study:
+    """Return the study of a backward problem. Its loops run in turn, as parts of ``job``."""
     solutions, linear = {}, {}
-    for run in plan.runs:
-        loop = compile(
-            plan.problem(run),
-            scheme,
-            plan.steps(run),
-            ensemble=ensemble,
-            progress=progress,
-            **options,
-        )
-        solutions[run], linear[run] = loop.run(), (loop._of.rows, loop._of.linear.fixed)
+    job.identify(plan.settings(scheme), dict)
+    with job.running():
+        for run in plan.runs:
+            job.progress.say(f"Solving with {run:,} {plan.variable}")
+            team = plan.team(run)
+            part = job.part(f"run{run}", team)
+            loop: Any = new_loop(plan.problem(run), scheme, team, part, plan.steps(run), options)
+            solutions[run], linear[run] = loop.run(), (loop._of.rows, loop._of.linear.fixed)
+        job.save(job.save_parts, finished=True)
     squares: dict[str, list[float]] = defaultdict(list)
     for level in plan.levels:
         partner = plan.partner(level)
@@ -60,7 +61,7 @@ def backward_study(plan: Plan, scheme: Any, ensemble: Any, progress: bool, **opt
 
     moments = {name: Moments(len(plan.levels)) for name in squares}
     for name, values in squares.items():
-        moments[name].add(np.array(loop._of.team.everyone.bcast(values))[:, None])
+        moments[name].add(np.array(team.everyone.bcast(values))[:, None])
     degree, order = min(map(degree_of, problem.forms.space.subspaces)), loop.report.order
     predicted = {}
     for name in squares:
@@ -71,4 +72,4 @@ def backward_study(plan: Plan, scheme: Any, ensemble: Any, progress: bool, **opt
             )
         elif field != "p":
             predicted[name] = order
-    return Study._of(plan.variable, plan.levels, plan.against, moments, predicted)
+    return study_of(plan.variable, plan.levels, plan.against, moments, predicted)

@@ -2,36 +2,41 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Unpack
 
-from mpi4py import MPI
+import numpy as np
+from numpy.typing import NDArray
 
-from bspdefd._errors import ProblemError
+from bspdefd._job.job import Job
+from bspdefd._options import (
+    BackwardStudyOptions,
+    ForwardStudyOptions,
+    StudyOptions,
+    require_known,
+    with_defaults,
+)
 from bspdefd._study.backward import backward_study
-from bspdefd._study.forward import forward_study
+from bspdefd._study.forward import ForwardStudy
 from bspdefd._study.plan import Plan
+from bspdefd._study.problems import AnyProblem, Problems
 from bspdefd._study.study import Study
+from bspdefd._symbolic.scheme import Scheme
 from bspdefd._threads import in_turn
 
-_SHARED = ("unsafe", "guard", "solver_parameters", "fast")
-_OPTIONS = {
-    True: (*_SHARED, "xi"),
-    False: (*_SHARED, "samples", "seed", "stages", "block", "memory"),
-}
+Counts = int | np.integer | Sequence[int] | NDArray[np.integer]
 
 
 @in_turn
 def convergence(
-    problem: Any,
-    scheme: Any,
-    steps: Any,
+    problem: AnyProblem | Callable[..., AnyProblem],
+    scheme: Scheme,
+    steps: Counts,
     *,
-    cells: Any = None,
+    cells: Counts | None = None,
     degree: int | None = None,
     reference: int | None = None,
-    ensemble: Any = None,
-    progress: bool = False,
-    **options: Any,
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Measure the errors for a list of ``steps``, or of ``cells``, and return a `Study`.
 
@@ -39,17 +44,20 @@ def convergence(
     study in space needs. Each run is compared with the one that has ``reference`` steps or cells;
     without that, with the exact solution if the problem has one, and else with the run that has
     twice as many. Backward errors are at t = 0. Forward errors are root mean squares at T, over
-    ``samples`` (100 by default) in which all runs have the same noise; the meshes must be nested.
-    The other options are those of `compile`.
+    ``samples`` (100 by default) in which all runs have the same noise and random inputs; the meshes
+    must be nested. The other options are those of `compile`. With a ``checkpoint``, a study can
+    be resumed, and with more ``samples`` too.
     """
-    arguments: dict[str, Any] = {"comm": MPI.COMM_WORLD if ensemble is None else ensemble.comm}
-    if degree is not None:
-        arguments["degree"] = degree
-    plan = Plan(problem, steps, cells, reference, arguments)
-    known = _OPTIONS[plan.is_backward]
-    if unknown := sorted(set(options) - set(known)):
-        raise ProblemError(
-            f"this study has no option {', '.join(unknown)}; it has {', '.join(known)}"
-        )
-    run: Any = backward_study if plan.is_backward else forward_study
-    return run(plan, scheme, ensemble, progress, **options)
+    given = with_defaults(options)
+    ensemble = given.pop("ensemble", None)
+    problems = Problems(problem, "convergence", cells is not None, degree, ensemble)
+    plan = Plan(problems, steps, cells, reference)
+    declared = BackwardStudyOptions if plan.is_backward else ForwardStudyOptions
+    require_known(options, declared, "this study")
+    team = plan.team(plan.runs[0])
+    team.require_same(steps=list(map(plan.steps, plan.runs)), runs=plan.runs, levels=plan.levels)
+    checkpoint, resume = given.pop("checkpoint", None), given.pop("resume", False)
+    job = Job(team, checkpoint, resume, given.pop("progress", False))
+    if plan.is_backward:
+        return backward_study(plan, scheme, job, **given)
+    return ForwardStudy(plan, scheme, job, **given).run()

@@ -2,221 +2,180 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
 from bspdefd._blocks.algebra.linear import LinearPart
-from bspdefd._blocks.algebra.matrix import Matrix, mass_matrix
 from bspdefd._blocks.kernels.native import Block
-from bspdefd._blocks.ranks.team import Team
+from bspdefd._blocks.ranks.rows import values_in
 from bspdefd._errors import ProblemError
 from bspdefd._forms.reading import Reading
+from bspdefd._forms.spaces import error_of
+from bspdefd._forward.identity import identity_of_run
 from bspdefd._forward.plan import MEMORY, agreed_seed
 from bspdefd._forward.rates import predicted_rates
-from bspdefd._forward.sampling import blocks_of
 from bspdefd._forward.stepper import Stepper
-from bspdefd._job.fingerprint import trial_fields
 from bspdefd._job.job import Job
-from bspdefd._job.progress import Progress
-from bspdefd._noise.base import Sampler, Setting
 from bspdefd._noise.normals import MOST_SAMPLES
-from bspdefd._noise.white import WhiteNoise
-from bspdefd._numbers import TimeGrid, positive_number, whole_number
+from bspdefd._noise.randomness import Randomness
+from bspdefd._noise.sampler import Setting
+from bspdefd._numbers import TimeGrid, whole_number
+from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
+from bspdefd._study.coupled import Bundle, CoupledRuns
+from bspdefd._study.identity import joined
 from bspdefd._study.norms import Norms, interpolation
 from bspdefd._study.plan import Plan
-from bspdefd._study.study import Moments, Study
+from bspdefd._study.study import Moments, Study, study_of
+from bspdefd._symbolic.scheme import Scheme
 
 
-def _lumped_coarsening(
-    transfer: Matrix, mass: Matrix, fine_mass: Matrix
-) -> Callable[[Block], Block]:
-    """Return the projection of lumped white noise, corrected so that it is again exactly that.
-
-    The projection has the covariance S M^-1, where S = M^-1 P^T M_fine P has its spectrum in
-    (0, 1]. So it is multiplied by S^(-1/2), as a binomial series in 1 - S.
-    """
-
-    diagonal = mass.csr.sum(axis=1)
-
-    def project(fields: Block) -> Block:
-        return transfer.transposed_times(fine_mass @ fields) / diagonal
-
-    def coarsen(increments: Block) -> Block:
-        term = total = project(increments)
-        for k in itertools.count(1):
-            term = (term - project(transfer @ term)) * (1 - 1 / (2 * k))
-            total = total + term
-            if not (mass.rows.largest(term) > 1e-12 * mass.rows.largest(total)).any():
-                break
-        return total
-
-    return coarsen
-
-
-def _coarsening(fine: Sampler, fine_mass: Matrix, stepper: Stepper) -> Callable[[Block], Block]:
-    """Return the L2 projection of increments on the space of a coarser mesh's noise."""
-    assert stepper.sampler is not None and stepper.problem.noise is not None
-    coarse = stepper.sampler.rows
-    if coarse.space == fine.rows.space:
-        return lambda increments: increments
-    transfer, masses = (
-        interpolation(coarse, fine.rows),
-        [mass_matrix(r) for r in (coarse, fine.rows)],
-    )
-    fields = trial_fields(coarse, 1) - 0.5
-    mismatch = transfer.transposed_times(masses[1] @ (transfer @ fields)) - masses[0] @ fields
-    if coarse.largest(mismatch)[0] > 1e-6 * coarse.largest(masses[0] @ fields)[0]:
-        raise ProblemError("the meshes are not nested, so they cannot share one noise")
-    if stepper.problem.forms.lumped and stepper.problem.noise.is_a(WhiteNoise):
-        return _lumped_coarsening(transfer, stepper.linear.mass, fine_mass)
-    solver = stepper.linear.mass_solver.for_matrix(masses[0], np.arange(0))
-    return lambda increments: solver.solve(transfer.transposed_times(masses[1] @ increments))
-
-
-class _CoupledRuns:
-    """The runs of a plan, and the finest noise, of which each takes its own sums."""
+class ForwardStudy:
+    """Samples the runs of a ``plan``. The ``settings`` are those of a `Stepper`."""
 
     def __init__(
-        self, plan: Plan, scheme: Any, ensemble: Any, seed: Any, settings: dict[str, Any]
+        self,
+        plan: Plan,
+        scheme: Scheme,
+        job: Job,
+        *,
+        samples: int = 100,
+        seed: int | None = None,
+        memory: float = MEMORY,
+        block: int | None = None,
+        **settings: Any,
     ) -> None:
-        teams: dict[Any, Team] = {}
+        self._plan, self._job, self._team = plan, job, plan.team(plan.runs[0])
+        self._settings = settings
+        self._seed = agreed_seed(seed, self._team, job)
+        with self._team.together():
+            self._samples = whole_number(samples, "samples", 1, MOST_SAMPLES)
+        self._steppers = steppers = {run: self._stepper(run, scheme) for run in plan.runs}
+        self._finest = finest = steppers[plan.runs[-1]]
+        if not finest.problem.is_random:
+            self._samples = 1
+        self._team.require_same(samples=self._samples)
+        job.identify(
+            {
+                **plan.settings(scheme),
+                "samples": self._samples,
+                "seed": self._seed,
+                "stages": [stepper.stages for stepper in steppers.values()],
+                "implicit drift": finest.implicit_drift,
+                "history sum": [stepper.depth for stepper in steppers.values()],
+            },
+            lambda: joined([identity_of_run(stepper, {}) for stepper in steppers.values()]),
+        )
+        self._runs = CoupledRuns(
+            steppers,
+            *self._source(),
+            lambda run: f"{run:,} {plan.variable}",
+            memory,
+            block,
+            projects=True,
+        )
+        self._norms, self._transfers = {}, {}
+        for level in plan.levels:
+            coarse, fine = steppers[level], steppers[plan.partner(level) or level]
+            self._norms[level] = Norms(fine.rows, fine.linear.fixed, settings["solver_parameters"])
+            if coarse.rows is not fine.rows:
+                self._transfers[level] = interpolation(coarse.rows, fine.rows)
+        self._moments: dict[str, Moments] = defaultdict(lambda: Moments(len(plan.levels)))
+        self._done = 0
+        if job.stored is not None:
+            self._restore(job.stored)
 
-        def team_of(problem: Any) -> Team:
-            if problem not in teams:
-                teams[problem] = Team(problem.V, ensemble)
-            return teams[problem]
+    def _stepper(self, run: int, scheme: Scheme) -> Stepper:
+        plan = self._plan
+        settings = {**self._settings, "samples": self._samples, "warns": run == plan.runs[-1]}
+        stepper = Stepper(
+            plan.forward(run), scheme, plan.team(run), plan.steps(run), self._seed, **settings
+        )
+        stepper.require_same_data()
+        return stepper
 
-        self.team = team_of(plan.problem(plan.runs[0]))
-        self.seed = agreed_seed(seed, self.team, Job(self.team, None, False, False))
-        self.steppers = {
-            run: Stepper(
-                plan.problem(run),
-                scheme,
-                team_of(plan.problem(run)),
-                plan.steps(run),
-                self.seed,
-                **settings,
+    def _source(self) -> tuple[Randomness, int]:
+        """Return the noise that all runs can take sums of, and its number of steps."""
+        plan, finest, common = self._plan, self._finest, math.lcm(*self._plan.runs)
+        steps = math.lcm(*map(plan.steps, plan.runs))
+        varies = finest.problem.terms if plan.direction == "time" else finest.problem.is_random
+        if common == plan.runs[-1] or not varies:
+            return finest.randomness, steps
+        if common > 64 * plan.runs[-1]:
+            raise ProblemError(
+                f"{plan.variable} {plan.runs} can share a noise only on {common}: choose multiples"
             )
-            for run in plan.runs
-        }
-        for stepper in self.steppers.values():
-            stepper.require_same_data()
-        finest = self.steppers[plan.runs[-1]]
-        self.source, self._steps = finest.sampler, len(finest.time.steps)
-        common, linear = math.lcm(*plan.runs), finest.linear
-        if finest.sampler is not None and common != plan.runs[-1]:
-            if common > 64 * plan.runs[-1]:
-                raise ProblemError(
-                    f"{plan.variable} {plan.runs} can share a noise only on {common}: choose "
-                    "multiples"
-                )
-            team, problem = team_of(plan.problem(common)), Reading(plan.problem(common)).own
-            time = TimeGrid(plan.steps(common), problem.T)
-            linear = LinearPart(
-                problem.forms, problem.t, team.rows, settings.get("solver_parameters")
+        rows, parameters = plan.team(common).rows, self._settings["solver_parameters"]
+        with self._team.together():
+            own = Reading(plan.forward(common)).own
+            linear = LinearPart(own.forms, own.t, rows, parameters, own.inputs)
+            setting = Setting(
+                own.forms, linear, TimeGrid(steps, own.T), self._seed, True, warns=False
             )
-            self.source = problem.noise.sampler(
-                Setting(problem.forms, linear, time, self.seed, True)
-            )
-            self._steps = len(time.steps)
-        elif finest.sampler is None:
-            self._steps = math.lcm(*(len(each.time.steps) for each in self.steppers.values()))
-        self._coarsenings = {
-            run: _coarsening(self.source, linear.mass, s)
-            for run, s in self.steppers.items()
-            if self.source
-        }
+            return Randomness(own.noises, own.input_records, setting), steps
 
-    def final(self, samples: range, advanced: Callable[[float], None]) -> dict[int, Block]:
-        """Return each run's u at T."""
-        states = {run: stepper.start(samples) for run, stepper in self.steppers.items()}
-        stream = self.source.stream(samples) if self.source else None
-        sums: dict[int, Block] = {}
-        for n in range(self._steps):
-            increment = stream(n) if stream else None
-            for run, stepper in self.steppers.items():
-                if increment is not None:
-                    sums[run] = sums[run] + increment if run in sums else increment
-                own, rest = divmod(n + 1, self._steps // len(stepper.time.steps))
-                if not rest:
-                    dW = self._coarsenings[run](sums.pop(run)) if stream else None
-                    states[run] = stepper.step(states[run], own - 1, dW, samples)
-            advanced((n + 1) / self._steps)
-        return {run: state["u"] for run, state in states.items()}
+    def run(self) -> Study:
+        """Take all remaining samples, and return the study."""
+        plan, job, samples = self._plan, self._job, self._samples
+
+        def meet(done: float) -> None:
+            job.progress.update(done / samples, f"{int(done):,} of {samples:,} samples")
+            job.after_step(self._save)
+
+        with job.running():
+            for bundles in self._runs.rounds(range(self._done, samples), job, meet):
+                with self._team.together():
+                    for bundle in bundles:
+                        self._add(bundle)
+                self._done += self._team.members.allreduce(sum(len(x.samples) for x in bundles))
+                for stepper in self._steppers.values():
+                    stepper.warn()
+            job.save(self._save, finished=True)
+        problem = self._finest.problem
+        predicted = predicted_rates(problem, self._finest.report.order)[plan.direction]
+        seed = self._seed if problem.is_random else None
+        return study_of(plan.variable, plan.levels, plan.against, self._merged(), predicted, seed)
+
+    def _add(self, bundle: Bundle[int]) -> None:
+        final = {run: np.asarray(batch.state["u"]) for run, batch in bundle.batches.items()}
+        errors = [self._squared_errors(level, final) for level in self._plan.levels]
+        for norm in errors[0]:
+            self._moments[norm].add(np.array([each[norm] for each in errors]))
+
+    def _squared_errors(self, level: int, final: dict[int, Block]) -> dict[str, Block]:
+        partner, u, norms = self._plan.partner(level), final[level], self._norms[level]
+        if partner is None:
+            return _against_exact(self._steppers[level], norms, u)
+        if level in self._transfers:
+            u = self._transfers[level] @ u
+        return norms(final[partner] - u)
+
+    def _merged(self) -> dict[str, Moments]:
+        merged: dict[str, Moments] = defaultdict(lambda: Moments(len(self._plan.levels)))
+        for member in self._team.members.allgather(dict(self._moments)):
+            for norm, moments in member.items():
+                merged[norm].sums += moments.sums
+        return merged
+
+    def _save(self, archive: ArchiveWriter) -> dict[str, Any]:
+        sums = {norm: moments.sums.tolist() for norm, moments in self._merged().items()}
+        return {"done": self._done, "sums": sums, **self._runs.save(archive)}
+
+    def _restore(self, archive: ArchiveReader) -> None:
+        state = archive.header["state"]
+        self._done = state["done"]
+        for norm, sums in state["sums"].items() if self._team.rank == 0 else ():
+            self._moments[norm].sums += sums
+        self._runs.restore(archive, state)
 
 
 def _against_exact(stepper: Stepper, norms: Norms, u: Block) -> dict[str, Block]:
     problem = stepper.problem
     problem.t.assign(problem.T)
-    error = stepper.rows.function(u[0], "u") - problem.exact
     dx = fd.dx(domain=problem.forms.mesh, degree=2 * problem.forms.element_degree + 6)
-    load = fd.assemble(fd.inner(error, problem.forms.test) * dx).dat.data_ro.reshape(1, -1).copy()
+    error = error_of(stepper.rows.function(u[0], "u"), problem.exact, stepper.linear.centred, dx)
+    load = values_in(fd.assemble(fd.inner(error, problem.forms.test) * dx))[None]
     return {"L2": np.array([fd.assemble(fd.inner(error, error) * dx)]), **norms.of_loads(load)}
-
-
-def forward_study(
-    plan: Plan,
-    scheme: Any,
-    ensemble: Any,
-    progress: bool,
-    samples: int = 100,
-    seed: int | None = None,
-    memory: float = MEMORY,
-    block: int | None = None,
-    **settings: Any,
-) -> Study:
-    """Return the study of a forward problem."""
-    runs = _CoupledRuns(plan, scheme, ensemble, seed, settings)
-    team, steppers = runs.team, runs.steppers
-    finest = steppers[plan.runs[-1]]
-    with team.together():
-        samples = whole_number(samples, "samples", 1, MOST_SAMPLES)
-        samples = samples if runs.source else 1
-        others = sum(s.bytes_per_sample() for s in steppers.values() if s is not finest)
-        fitting = finest.block_size(positive_number(memory, "memory"), others)
-        block = fitting if block is None else whole_number(block, "block")
-    team.require_same(samples=samples, block=block)
-    norms, transfers = {}, {}
-    for level in plan.levels:
-        coarse, fine = steppers[level], steppers[plan.partner(level) or level]
-        norms[level] = Norms(fine.rows, fine.linear.fixed, settings.get("solver_parameters"))
-        if coarse.rows is not fine.rows:
-            transfers[level] = interpolation(coarse.rows, fine.rows)
-
-    def squared_errors(level: int, final: dict[int, Block]) -> dict[str, Block]:
-        partner, u = plan.partner(level), final[level]
-        if partner is None:
-            return _against_exact(steppers[level], norms[level], u)
-        return norms[level](final[partner] - (transfers[level] @ u if level in transfers else u))
-
-    shown = Progress(progress and team.everyone.rank == 0)
-    moments: dict[str, Moments] = defaultdict(lambda: Moments(len(plan.levels)))
-    for first in range(0, samples, block * team.size):
-        some = range(first, min(first + block * team.size, samples))
-
-        def advanced(fraction: float, some: range = some) -> None:
-            done = some.start + fraction * len(some)
-            shown.update(done / samples, f"{int(done):,} of {samples:,} samples")
-
-        with team.together():
-            for own in blocks_of(some, block, team):
-                final = runs.final(own, advanced)
-                errors = [squared_errors(level, final) for level in plan.levels]
-                for norm in errors[0]:
-                    moments[norm].add(np.array([each[norm] for each in errors]))
-    shown.close()
-    for stepper in steppers.values():
-        stepper.warn()
-    merged = {norm: moments[norm] for norm in max(team.members.allgather(list(moments)))}
-    for each in merged.values():
-        team.members.Allreduce(MPI.IN_PLACE, each.sums)
-    predicted = predicted_rates(finest.problem, finest.report.order)[plan.direction]
-    seed = runs.seed if runs.source else None
-    return Study._of(plan.variable, plan.levels, plan.against, merged, predicted, seed)

@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 
 from bspdefd._backward.problem import BackwardProblem
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError
 from bspdefd._forms.statement import statement_of
 from bspdefd._forward.problem import ForwardProblem
 from bspdefd._numbers import whole_number
-
-_PROBLEMS = (BackwardProblem, ForwardProblem)
+from bspdefd._study.problems import AnyProblem, Problems
+from bspdefd._symbolic.scheme import Scheme
 
 
 class Plan:
     """A run is named by its number of steps, or of cells if the study is in space."""
 
-    def __init__(
-        self, given: Any, steps: Any, cells: Any, reference: Any, arguments: dict[str, Any]
-    ) -> None:
+    def __init__(self, problems: Problems, steps: Any, cells: Any, reference: int | None) -> None:
         in_space = np.ndim(cells) > 0
         if in_space == (np.ndim(steps) > 0):
             raise ProblemError("exactly one of steps and cells must be a list, the one to vary")
@@ -30,23 +29,16 @@ class Plan:
             raise ProblemError(
                 f"{self.variable} must be two or more increasing numbers, not {self.levels}"
             )
-        stated = isinstance(given, _PROBLEMS)
-        if not (stated or callable(given)) or (
-            stated and (cells is not None or "degree" in arguments)
-        ):
-            raise ProblemError(
-                "convergence takes a problem, or a function problem(cells=, degree=, comm=) that "
-                "makes one; cells and degree need the function"
-            )
-        self._given, self._steps, self._cells, self._arguments = given, steps, cells, arguments
-        self._problems: dict[Any, Any] = {None: given} if stated else {}
+        self._problems = problems
+        self._steps = whole_number(steps, "steps") if in_space else None
+        self._cells = None if in_space or cells is None else whole_number(cells, "cells")
         self._reference = None
         if reference is not None:
             self._reference = whole_number(reference, "reference", self.levels[-1] + 1)
         first = self.problem(self.levels[0])
         self.is_backward = isinstance(first, BackwardProblem)
-        record = statement_of(first)
-        known = bool(record.known_solution()) and (self.is_backward or record.noise is None)
+        is_random = isinstance(first, ForwardProblem) and statement_of(first).is_random
+        known = bool(statement_of(first).known_solution()) and not is_random
         self._exact = known and reference is None
         self.against = "the exact solution" if self._exact else f"twice the {self.variable}"
         if reference is not None:
@@ -61,14 +53,29 @@ class Plan:
 
     def steps(self, run: int) -> int:
         """Return the number of steps of a run."""
-        return run if self.direction == "time" else int(whole_number(self._steps, "steps"))
+        return self._steps or run
 
-    def problem(self, run: int) -> Any:
+    def _cells_of(self, run: int) -> int | None:
+        return run if self.direction == "space" else self._cells
+
+    def problem(self, run: int) -> AnyProblem:
         """Return the problem of a run."""
-        cells = run if self.direction == "space" else self._cells
-        if cells not in self._problems:
-            made = self._given(**({} if cells is None else {"cells": cells}), **self._arguments)
-            if not isinstance(made, _PROBLEMS):
-                raise ProblemError(f"the function must return a problem, not {made!r}")
-            self._problems[cells] = made
-        return self._problems[cells]
+        return self._problems(self._cells_of(run))
+
+    def forward(self, run: int) -> ForwardProblem:
+        """Return the problem of a run, which is a forward one."""
+        return self._problems.forward(self._cells_of(run))
+
+    def team(self, run: int) -> Team:
+        """Return the team of a run."""
+        return self._problems.team(self._cells_of(run))
+
+    def settings(self, scheme: Scheme) -> dict[str, Any]:
+        """Return what a checkpoint of this study must agree in, beside its data and samples."""
+        return {
+            "kind of problem": f"a study of a {type(self.problem(self.runs[0])).__name__}",
+            "scheme": repr(scheme),
+            self.variable: self.levels,
+            "steps" if self._steps else "cells": self._steps or self._cells,
+            "reference": self.against,
+        }

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import stdtrit
 
 from bspdefd._figures import finished, new_figure
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 Reals = NDArray[np.float64]
-_NINETY_FIVE = 1.959964
 
 
 class Moments:
@@ -41,8 +46,8 @@ class Study:
     ``intervals`` are the 95% confidence intervals of the ``errors``, as rows (low, high). ``rates``
     are least-squares slopes, ``rate_margins`` the half-widths of their 95% intervals, and
     ``predicted`` the rates that the theory gives, where it gives one. The intervals cover sampling
-    alone, so they have no width for a backward problem. ``against`` says what an error is measured
-    against.
+    alone, so they have no width if nothing is random, and are NaN for one of the ``samples``.
+    ``against`` says what an error is measured against.
     """
 
     variable: str
@@ -54,36 +59,13 @@ class Study:
     rate_margins: dict[str, float]
     predicted: dict[str, float]
     seed: int | None = None
-
-    @classmethod
-    def _of(
-        cls,
-        variable: str,
-        levels: list[int],
-        against: str,
-        moments: dict[str, Moments],
-        predicted: dict[str, float],
-        seed: int | None = None,
-    ) -> Study:
-        centred = np.log(levels) - np.log(levels).mean()
-        slope = -centred / (centred @ centred)
-        study = cls(variable, levels, against, {}, {}, {}, {}, predicted, seed)
-        for norm, each in moments.items():
-            errors, covariance = each.estimate()
-            spread = _NINETY_FIVE * np.sqrt(np.maximum(np.diag(covariance), 0))
-            study.errors[norm] = errors
-            study.intervals[norm] = errors[:, None] * np.exp(np.outer(spread, [-1, 1]))
-            study.rates[norm] = float(slope @ np.log(errors)) if errors.all() else float("nan")
-            study.rate_margins[norm] = (
-                _NINETY_FIVE * float(max(slope @ covariance @ slope, 0)) ** 0.5
-            )
-        return study
+    samples: int = 1
 
     def table(self) -> str:
         """Return the errors and the rates as a table."""
 
         def with_margin(value: str, margin: float, shown: str) -> str:
-            return f"{value} ± {margin:{shown}}" if self.seed is not None and margin > 0 else value
+            return f"{value} ± {margin:{shown}}" if margin != 0 else value
 
         rows = [[self.variable, *self.errors]]
         for k, level in enumerate(self.levels):
@@ -107,20 +89,19 @@ class Study:
                 *(f"{self.predicted[n]:.3f}" if n in self.predicted else "-" for n in self.errors),
             ]
         )
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         note = "" if self.seed is None else f"; ± is a 95% confidence interval; seed {self.seed}"
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([*lines, f"Errors against {self.against}{note}"])
+        return "\n".join([*aligned(rows), f"Errors against {self.against}{note}"])
 
     __repr__ = table
 
-    def plot(self, file: Any = None) -> Any:
+    def plot(self, file: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the errors with the predicted slopes, and return the figure."""
         figure, axes = new_figure()
         levels = np.array(self.levels, dtype=float)
         for norm, errors in self.errors.items():
             bars = np.abs(self.intervals[norm].T - errors)
             label = f"{norm}: rate {self.rates[norm]:.2f}"
+            label += f" ± {self.rate_margins[norm]:.2f}" * (self.seed is not None)
             if norm in self.predicted:
                 label += f" (predicted {self.predicted[norm]:.2f}, dotted)"
             line = axes.errorbar(levels, errors, bars, marker="o", capsize=3, label=label)[0]
@@ -132,4 +113,36 @@ class Study:
         )
         axes.set_xticks(levels, map(str, self.levels))
         axes.set_xticks([], minor=True)
-        return finished(figure, file)
+        finished(figure, file)
+        return figure
+
+
+def study_of(
+    variable: str,
+    levels: list[int],
+    against: str,
+    moments: Mapping[str, Moments],
+    predicted: dict[str, float],
+    seed: int | None = None,
+) -> Study:
+    """Return the study that has these squared errors. Without a ``seed`` nothing was random."""
+    centred = np.log(levels) - np.log(levels).mean()
+    slope = -centred / (centred @ centred)
+    count = round(next(iter(moments.values())).sums[0, 0])
+    # Student's quantile is NaN for one sample, which says nothing of its own error.
+    quantile = 0.0 if seed is None else float(stdtrit(count - 1, 0.975))
+    study = Study(variable, levels, against, {}, {}, {}, {}, predicted, seed, count)
+    for norm, each in moments.items():
+        errors, covariance = each.estimate()
+        spread = quantile * np.sqrt(np.maximum(np.diag(covariance), 0))
+        study.errors[norm] = errors
+        study.intervals[norm] = errors[:, None] * np.exp(np.outer(spread, [-1, 1]))
+        study.rates[norm] = float(slope @ np.log(errors)) if errors.all() else float("nan")
+        study.rate_margins[norm] = quantile * float(max(slope @ covariance @ slope, 0)) ** 0.5
+    return study
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Return the lines of a table."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

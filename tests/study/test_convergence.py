@@ -2,18 +2,15 @@ import firedrake as fd
 import numpy as np
 import pytest
 from bspdefd.problems import sine_wave, stochastic_heat
-from bspdefd.schemes import bdf3, implicit_euler, theta_set3
+from bspdefd.schemes import bdf1, bdf3, implicit_euler, theta_set3
+from stopping import signal_after
 
 import bspdefd as bs
-from bspdefd._study.forward import _CoupledRuns
-from bspdefd._study.plan import Plan
 
 
-def heat(cells, comm=fd.COMM_WORLD, lumped=False):
+def heat(cells, comm=fd.COMM_WORLD):
     V = fd.FunctionSpace(fd.UnitIntervalMesh(cells, comm=comm), "CG", 1)
-    return bs.ForwardProblem(
-        V, 0.1, noise=bs.WhiteNoise(), dirichlet={"on_boundary": 0}, lumped=lumped
-    )
+    return bs.ForwardProblem(V, 0.1, noise=bs.WhiteNoise(), dirichlet={"on_boundary": 0})
 
 
 def test_errors_in_time_against_exact_sums_in_both_norms(tmp_path):
@@ -45,14 +42,57 @@ def test_rates_in_space():
     assert study.rates == pytest.approx(study.predicted, abs=0.15)
 
 
-@pytest.mark.parametrize("lumped", [False, True])
-def test_a_coarse_mesh_gets_exactly_its_own_white_noise(lumped):
-    plan = Plan(heat, 1, [2, 3], None, {"lumped": lumped})
-    runs = _CoupledRuns(plan, implicit_euler.scheme, None, 0, {})
-    fine = runs.source._root @ np.eye(runs.source.rows.size)
-    for run, stepper in runs.steppers.items():
-        fields, own = runs._coarsenings[run](fine), stepper.sampler._root.csr.toarray()
-        np.testing.assert_allclose(fields.T @ fields, own @ own, atol=1e-9)
+def test_runs_share_several_noises_and_random_inputs():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(1), "CG", 1)
+    problem = bs.ForwardProblem(
+        V, 1, initial=bs.RandomNumber(V.mesh()), drift=lambda t, u: -u,
+        noise=[bs.BrownianNoise(), bs.BrownianNoise()], diffusion=[0.3, 0.4],
+    )  # fmt: skip
+    study = bs.convergence(problem, bdf1.scheme, [2, 3], samples=4000, seed=1, implicit_drift=True)
+
+    def response(steps):
+        decay = (1 + 1 / steps) ** -(1.0 + np.arange(12) // (12 // steps))
+        return np.append(decay * 0.5 / 12**0.5, decay[-1])
+
+    exact = [np.linalg.norm(response(n) - response(2 * n)) for n in study.levels]
+    assert (np.abs(study.errors["L2"] - exact) < np.ptp(study.intervals["L2"], axis=1)).all()
+    assert study.errors["L2"] == pytest.approx(exact, rel=0.05)
+    assert np.isnan(bs.convergence(problem, bdf1.scheme, [2, 4], samples=1).intervals["L2"]).all()
+
+
+def test_a_forward_study_resumes_within_a_step_and_grows(tmp_path):
+    def study(samples, cells=4, **options):
+        return bs.convergence(heat, bdf3.scheme, [4, 8], cells=cells, samples=samples, **options)
+
+    saved = {"checkpoint": bs.Checkpoint(tmp_path / "study.zip", 0.9), "resume": True}
+    with signal_after(16 + 7), pytest.raises(bs.Interrupted):
+        study(9, block=4, **saved)
+    for samples in (9, 14):
+        resumed = study(samples, block=3, **saved)
+        whole = study(samples, seed=resumed.seed)
+        np.testing.assert_allclose(resumed.intervals["L2"], whole.intervals["L2"], 1e-11)
+    with pytest.raises(bs.StorageError, match="differs in its cells"):
+        study(14, cells=5, **saved)
+
+
+def test_a_backward_study_resumes_in_the_run_where_it_stopped(tmp_path):
+    def study(printed=False, **options):
+        problem = sine_wave.problem(cells=4, printed=printed)
+        return bs.convergence(problem, theta_set3.scheme, [4, 6], reference=8, **options)
+
+    saved = {"checkpoint": tmp_path / "study.zip", "resume": True}
+    for steps in (6, 7):
+        with signal_after(steps), pytest.raises(bs.Interrupted):
+            study(**saved)
+    resumed, whole = study(**saved), study()
+    with signal_after(1):
+        finished = study(**saved)
+    for norm, errors in whole.errors.items():
+        np.testing.assert_allclose(
+            [resumed.errors[norm], finished.errors[norm]], [errors] * 2, 1e-9
+        )
+    with pytest.raises(bs.StorageError, match="driver"):
+        study(printed=True, **saved)
 
 
 def test_backward_in_time_and_in_space():
@@ -69,6 +109,7 @@ def test_backward_in_time_and_in_space():
         ({"steps": [8, 4]}, "increasing"),
         ({"steps": 4, "cells": [2, 4]}, "need the function"),
         ({"steps": [2, 4], "reference": 4}, "at least 5"),
+        ({"steps": [2, 4], "sample": 4}, "did you mean samples"),
     ],
 )
 def test_bad_studies(options, message):
