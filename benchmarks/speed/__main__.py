@@ -4,5 +4,15 @@ from benchmarks.suite import run_suite
 
 run_suite(
     "benchmarks.speed",
-    ["backward", "stokes", "forward", "fractional", "guard", "py_pde", "scale", "model"],
+    [
+        "backward",
+        "stokes",
+        "forward",
+        "catalogue",
+        "fractional",
+        "guard",
+        "py_pde",
+        "scale",
+        "model",
+    ],
 )

@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from bspdefd._blocks.algebra.equation import Members
+from bspdefd._blocks.algebra.equation import Equation, Members
 from bspdefd._blocks.algebra.implicit import solve_implicit
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix
+from bspdefd._blocks.algebra.newton import Newton
 from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.rows import Rows
@@ -18,7 +19,7 @@ from bspdefd._forward.loads import Blocks, Loads
 _TOLERANCE = 1e-11
 # A move of this share of a component's size is checked for its direction.
 _NOTABLE = 0.05
-_MOST_HALVINGS, _MOST_MOVES = 30, 60
+_MOST_HALVINGS, _MOST_MOVES, _ROUNDS = 30, 60, 10
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,17 @@ class ImplicitStep:
             tolerance, on_failure="nan",
         )  # fmt: skip
 
+    def _nearest_root(self, guess: Block) -> tuple[Block, Block]:
+        """Use Newton's method alone, as the iteration strays from a root where F is stiff."""
+        v, F = np.full((2, *guess.shape), np.nan)
+
+        def found(members: Members, values: Block, loads: Block) -> None:
+            v[members], F[members] = values, loads
+
+        equation = Equation(self.solver, self.weight, self.drift, np.arange(len(guess)))
+        Newton(equation, self.rhs, guess, self.scale, found, lambda *_: None).run()
+        return v, F
+
     def slope(self, start: Block, end: Block) -> Block:
         """Return how far the drift's change between two points moves v, over their distance."""
         moved = self.solver.solve(self._load(end) - self._load(start))
@@ -104,11 +116,16 @@ class ImplicitStep:
         notable = np.abs(move) > _NOTABLE * rows.in_each_row(sizes)
         against = notable & (move * push < 0) & (move * F > 0)
         doubtful = (rows.largest(1.0 * against) > 0) | ~np.isfinite(rows.largest(v))
-        if (again := np.flatnonzero(doubtful & np.isfinite(rows.largest(push)))).size:
+        again = np.flatnonzero(doubtful & np.isfinite(rows.largest(push)))
+        for _ in range(_ROUNDS):
+            if not again.size:
+                break
             some = self._select(again)
-            other, load = some._root(some._flowed(free[again]))
+            free[again] = some._flowed(free[again])
+            other, load = some._nearest_root(free[again])
             found = np.isfinite(rows.largest(other))
             v[again[found]], F[again[found]] = other[found], load[found]
+            again = again[~found]
         return v, F
 
     def _flowed(self, v: Block) -> Block:

@@ -13,6 +13,7 @@ from bspdefd._blocks.algebra.linear import LinearPart
 from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.team import Team
+from bspdefd._forward.barrier import overshoot
 from bspdefd._forward.batch import Batch
 from bspdefd._forward.correlation import Correlation
 from bspdefd._forward.leftovers import Leftovers, perturbed
@@ -31,6 +32,8 @@ _IMPLICIT = (
 )
 # Below this, dt times a sample's own rate of growth or of reaction is not worth a look.
 _NOTABLE = 0.02
+# The steps in which a multistep scheme can still extrapolate the initial transient.
+_TRANSIENT = 6
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,8 @@ class ForwardWatch:
             return
         if batch.samples == self._followed:
             self.watch.look(n + 1, lambda: self._situation(n, before, batch))
+            if self._implicit and self._fit.model.levels > 1 and 0 < n <= _TRANSIENT:
+                self._check_overshoot(n, before, batch)
         if batch.samples == self._first:
             if self._leftovers is not None and batch.samples[0] not in batch.failed:
                 self._leftovers.follow(n, batch.state["u"])
@@ -180,6 +185,16 @@ class ForwardWatch:
         if self._fit.undamped is None:
             return op.solver(op.times(n)[1], op.weight).solve(op.mass() @ v + load)
         return perturbed(program, op, n, v, load)
+
+    def _check_overshoot(self, n: int, before: Block, batch: Batch) -> None:
+        if self.watch.term is None or self.watch.term.is_linear:
+            return
+        moves = self._rows.largest(batch.state["u"] - before)
+        moves[batch.idle] = 0.0
+        member = int(moves.argmax())
+        op, after = batch.operations.member(member), batch.state["u"][[member]]
+        if fault := overshoot(op, n, before[[member]], after):
+            self.watch.tell(fault)
 
     def _check_correlation(self, n: int, batch: Batch) -> None:
         member = self._suspects(n, batch)[0]

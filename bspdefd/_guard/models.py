@@ -66,6 +66,8 @@ class Model(ABC):
     """A scheme on scalar problems. ``alpha`` is the equation's order in time."""
 
     alpha = 1.0
+    levels = 1
+    """How many earlier levels a forward step combines."""
 
     @abstractmethod
     def factors(self, modes: Modes) -> Complexes:
@@ -135,7 +137,7 @@ class ConvolutionModel(Model):
     def __init__(
         self, delta: Sequence[float], order: int, alpha: float, implicit: bool = False
     ) -> None:
-        self.alpha = alpha
+        self.alpha, self.levels = alpha, len(delta) - 1
         weights = [0.0, *map(float, reversed(extrapolation_weights(order)[-1]))]
         weights = [1.0] if implicit else weights
         size = max(len(delta), len(weights), _FRACTIONAL_TERMS * (alpha < 1))

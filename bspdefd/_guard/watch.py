@@ -171,6 +171,9 @@ class Watch:
         sketch = np.array([sizes[:, 0].min(), *sizes[:, 1:].max(axis=0), *self._of_operator(at)])
         slack = np.append(np.full(4, _ALLOWED / 10 / self._count), np.zeros(len(sketch) - 4))
         for earlier, finding in reversed(self._known) if reuse else ():
+            # A front has the extreme slopes of the growth that formed it, but not that growth.
+            if finding.fault and self.term and not self.term.is_linear:
+                continue
             share = 0.02 if finding.fault else 0.1
             if (np.abs(sketch - earlier) <= share * np.abs(earlier) + slack).all():
                 return finding

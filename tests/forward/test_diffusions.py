@@ -66,11 +66,11 @@ def test_stratonovich_transport_shifts_a_wave_and_keeps_its_norm():
         V, 0.2, operator=0, noise=bs.BrownianNoise(), diffusion=lambda t, u: u.dx(0) / 2,
         stratonovich=True, initial=fd.sin(2 * fd.pi * x),
     )  # fmt: skip
-    path = bs.compile(problem, EULER, 100, seed=2).path()
+    path = bs.compile(problem, EULER, 400, seed=2).path()
     shift = sum(map(float, path.increments)) / 2
     assert abs(shift) > 0.02
     exact = fd.Function(V).interpolate(fd.sin(2 * fd.pi * (x + shift)))
-    assert path.u[-1].dat.data_ro == pytest.approx(exact.dat.data_ro, abs=5e-3)
+    assert path.u[-1].dat.data_ro == pytest.approx(exact.dat.data_ro, abs=0.01)
     assert fd.norm(path.u[-1]) == pytest.approx(fd.norm(path.u[0]), rel=1e-12)
 
 

@@ -52,6 +52,10 @@ def test_an_implicit_drift_takes_the_root_that_shorter_steps_lead_to():
             start.assign(value)
             found = final(problem, scheme, 10, implicit_drift=True)
             assert found == pytest.approx(np.sign(value), abs=1e-4)
+    start.assign(5)
+    with pytest.warns(bs.StabilityWarning, match="over a barrier"):
+        final(problem, bdf2.scheme, 10, implicit_drift=True)
+    assert final(problem, bdf1.scheme, 10, implicit_drift=True) == pytest.approx(1)
     with pytest.raises(bs.SchemeError, match="implicit_drift=True needs a MultistepScheme"):
         final(problem, implicit_euler.scheme, 10, implicit_drift=True)
 
