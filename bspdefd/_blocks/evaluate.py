@@ -18,7 +18,8 @@ from ufl.classes import BaseFormOperator, Expr
 from bspdefd._blocks.kernels import parloop
 from bspdefd._blocks.kernels.native import Block, Unsupported
 from bspdefd._blocks.kernels.parloop import BlockParloop, Varying
-from bspdefd._blocks.ranks.rows import Rows, put_values, values_in
+from bspdefd._blocks.kernels.pieces import run_in_pieces
+from bspdefd._blocks.ranks.rows import RowExchange, Rows, put_values, values_in
 from bspdefd._blocks.replay.recording import on_blocks
 from bspdefd._errors import PerformanceWarning, ProblemError
 from bspdefd._forms.reductions import Reduction, shallow_reductions, substitute, terminals
@@ -104,13 +105,32 @@ class Evaluator(ABC):
         blocks = self._with_reductions(given) if self._reductions else given
         if self._loops is None:
             return self._member_by_member(blocks)
-        blocks = list(blocks)
-        for k, ghosts in self._ghosts:
-            blocks[k] = ghosts.extend(blocks[k])
+        if self._rows.comm.size > 1:
+            return self._finish(self._on_ranks(self._loops, blocks))
         first, *others = [
             on_blocks(loop.operation(), blocks, loop.inputs_among(blocks)) for loop in self._loops
         ]
         return self._finish(sum(others, first))
+
+    def _on_ranks(self, loops: list[BlockParloop], blocks: Sequence[Block]) -> Block:
+        """Return the sum of the loops' outputs, with ghosts going in and coming out."""
+        pieces = [[np.asarray(block)] for block in blocks]
+        for k, ghosts in self._ghosts:
+            pieces[k].append(ghosts.fetch(pieces[k][0]))
+        shapes = [np.empty((0, sum(piece.shape[1] for piece in each))) for each in pieces]
+        for loop in loops:
+            loop.inputs_among(shapes)  # checks the lengths
+        operations = [(loop.operation(), [pieces[k] for k in loop.used]) for loop in loops]
+        own = np.empty((len(blocks[0]), self._length()))
+        others = np.empty((len(own), operations[0][0].rows - own.shape[1]))
+        run_in_pieces(operations, [own, others])
+        if owners := self._owners():
+            owners.add_up(own, others)
+        return own
+
+    def _owners(self) -> RowExchange | None:
+        """Return what takes the ghost rows of the output to their ranks, if it has such."""
+        return None
 
     def _member_by_member(self, blocks: Sequence[Block]) -> Block:
         out = np.empty((len(blocks[0]), self._length()))
@@ -134,8 +154,8 @@ class Load(Evaluator):
     def _compile(self, varying: Varying) -> list[BlockParloop]:
         return parloop.form_loops(self._expression, varying)
 
-    def _finish(self, total: Block) -> Block:
-        return self._rows.ghosts.reduce(total)
+    def _owners(self) -> RowExchange | None:
+        return self._rows.ghosts
 
     def _evaluate_one(self) -> Block:
         return values_in(fd.assemble(self._expression))
@@ -154,6 +174,9 @@ class Functional(Load):
 
     def _finish(self, total: Block) -> Block:
         return self._rows.sum(total)
+
+    def _owners(self) -> None:
+        return None
 
     def _evaluate_one(self) -> Block:
         return np.array([fd.assemble(self._expression)])

@@ -114,6 +114,10 @@ class LaneFactor:
             for count in (0, len(lifted))
         ]
 
+    def operation(self, has_boundary: bool) -> Operation:
+        """Return what `solve` does to a group of members."""
+        return self._solves[has_boundary]
+
     def solve(self, rhs: Block, has_boundary: bool) -> Block:
         """Return the solution for each member; the fixed rows of ``rhs`` hold its values there."""
         operation = self._solves[has_boundary]

@@ -10,7 +10,7 @@ from bspdefd._blocks.algebra.factor import LaneFactor
 from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.algebra.probes import Singular
 from bspdefd._blocks.kernels.native import Block
-from bspdefd._blocks.ranks.exchange import Exchange, deal
+from bspdefd._blocks.ranks.exchange import Exchange
 from bspdefd._blocks.ranks.messages import concatenated
 
 
@@ -38,6 +38,4 @@ class GatheredFactor:
 
     def solve(self, rhs: Block, has_boundary: bool) -> Block:
         """Return the solution for each member; the fixed rows of ``rhs`` hold its values there."""
-        exchange, firsts = self._exchange, deal(len(rhs), self._exchange.comm.size)
-        (wide,) = exchange.to_wide(rhs, firsts, [()])
-        return exchange.to_thin([self._factor.solve(wide, has_boundary)], firsts)[:, 0]
+        return self._exchange.through(self._factor.operation(has_boundary), rhs)

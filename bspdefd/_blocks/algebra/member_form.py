@@ -100,8 +100,8 @@ class _Entries(Evaluator):
         places[foreign] = len(pattern.keys) + np.arange(len(wanted))
         return places[of_term], len(pattern.keys) + len(wanted)
 
-    def _finish(self, total: Block) -> Block:
-        return self._to_owners.reduce(total)
+    def _owners(self) -> RowExchange:
+        return self._to_owners
 
     def _evaluate_one(self) -> Block:
         rows, assembled = self._rows, fd.assemble(self._expression, mat_type="aij").petscmat

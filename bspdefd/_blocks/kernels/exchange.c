@@ -16,3 +16,30 @@ void cut_columns(long members, long slots, long first, long all, long peers, lon
                 memcpy(to_block ? wide : thin, to_block ? thin : wide, width * sizeof *wide);
             }
 }
+
+/* Arrays that hold the rows of a block side by side, such as a rank's own and its ghosts. n has the
+   rows and the pieces, and then for each piece its address, its stride and its rows. */
+#define EACH_PIECE(piece, first) \
+    for (const long *piece = n + 2; piece < n + 2 + 3 * n[1]; first += piece[2], piece += 3)
+
+OPERATION(read_pieces)
+{
+    EACH_TILE {
+        const long member = g->first + tile * LANES;
+        lanes *to = block[0] + tile * n[0];
+        EACH_PIECE(p, to)
+            pack(to, (const double *)p[0] + member * p[1], p[1], p[2], g->members - tile * LANES);
+    }
+    return 0;
+}
+
+OPERATION(write_pieces)
+{
+    EACH_TILE {
+        const long member = g->first + tile * LANES;
+        const lanes *from = block[1] + tile * n[0];
+        EACH_PIECE(p, from)
+            unpack((double *)p[0] + member * p[1], from, p[1], p[2], g->members - tile * LANES);
+    }
+    return 0;
+}

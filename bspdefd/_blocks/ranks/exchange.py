@@ -17,6 +17,8 @@ from numpy.typing import ArrayLike
 
 from bspdefd._blocks.kernels.member_routines import member_routine
 from bspdefd._blocks.kernels.native import LANES, Block, address, scratch
+from bspdefd._blocks.kernels.operation import Operation
+from bspdefd._blocks.kernels.pieces import run_in_pieces
 from bspdefd._blocks.ranks.messages import Counts, lines_of, require_32_bit
 
 
@@ -72,8 +74,21 @@ class Exchange:
         self._cut(blocks, buffer, thin, firsts, to_block=True)
         return blocks
 
+    def through(self, operation: Operation, thin: Block) -> Block:
+        """Return a thin block after an operation that takes all rows of a member to as many."""
+        rank, firsts = self.comm.rank, deal(len(thin), self.comm.size)
+        own, members = slice(*firsts[rank : rank + 2]), int(firsts[rank + 1] - firsts[rank])
+        thin, out = np.ascontiguousarray(thin, dtype=float), np.empty(thin.shape)
+        buffer, widths = np.empty(members * (self.total - self.width)), self._widths.tolist()
+        parts = np.split(buffer, members * self._widths.cumsum()[:-1])
+        pieces = [part.reshape(members, width) for part, width in zip(parts, widths, strict=True)]
+        before, after = pieces[:rank], pieces[rank + 1 :]
+        self._swap(buffer, thin[:, None], firsts, to_thin=False)
+        run_in_pieces([(operation, [[*before, thin[own], *after]])], [*before, out[own], *after])
+        self._swap(buffer, out[:, None], firsts, to_thin=True)
+        return out
+
     def _buffer(self, thin: Block, firsts: Counts) -> MPI.buffer:
-        require_32_bit(len(thin) * thin.shape[1], "a message", "Use fewer ξ nodes or samples.")
         own = int(firsts[self.comm.rank + 1] - firsts[self.comm.rank])
         numbers = own * thin.shape[1] * (self.total - self.width)
         return MPI.buffer.fromaddress(scratch(numbers // LANES + 1), 8 * numbers)
@@ -92,7 +107,8 @@ class Exchange:
             )  # fmt: skip
             first += slots_of(block)
 
-    def _swap(self, buffer: MPI.buffer, thin: Block, firsts: Counts, to_thin: bool) -> None:
+    def _swap(self, buffer: MPI.buffer | Block, thin: Block, firsts: Counts, to_thin: bool) -> None:
+        require_32_bit(len(thin) * thin.shape[1], "a message", "Use fewer ξ nodes or samples.")
         starts, rank = firsts * thin.shape[1], self.comm.rank
         lines = starts[1:] - starts[:-1]
         own, lines[rank] = int(lines[rank]), 0

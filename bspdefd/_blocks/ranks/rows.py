@@ -10,6 +10,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -67,8 +68,21 @@ class RowExchange:
         if self._comm.size == 1:
             return extended
         block = extended[:, : self._owned].copy()
-        np.add.at(block.T, self._sent, self._post.send(extended[:, self._owned :].T))
+        self.add_up(block, extended[:, self._owned :])
         return block
+
+    def add_up(self, block: Block, ghosts: Block) -> None:
+        """Add to the owned rows, in place, the ``ghosts`` that other ranks hold for them."""
+        arrived = self._post.send(ghosts.T)
+        rows, gathering = self._sums
+        block[:, rows] += (gathering @ arrived).T
+
+    @cached_property
+    def _sums(self) -> tuple[NDArray[np.int64], scipy.sparse.csr_array]:
+        """The rows that other ranks hold, and the matrix that adds up what arrives for each."""
+        rows, places = np.unique(self._sent, return_inverse=True)
+        entries = np.ones(len(places)), (places, np.arange(len(places)))
+        return rows, scipy.sparse.csr_array(entries, (len(rows), len(places)))
 
 
 class Rows:
