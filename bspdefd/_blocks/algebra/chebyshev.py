@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.algebra.solver import Solver
-from bspdefd._blocks.kernels.native import Block, NativeCsr
+from bspdefd._blocks.kernels.native import Block, Multiplier
 from bspdefd._blocks.kernels.operation import Operation, function
 from bspdefd._blocks.replay.recording import on_blocks
 
@@ -31,7 +31,7 @@ class ChebyshevSum:
             free = np.ones(len(diagonal))
             free[mass_solver.fixed] = 0.0
             scaled = scipy.sparse.diags_array(free * scale / diagonal) @ stiffness.csr
-            self._twice = NativeCsr((2 * (scipy.sparse.diags_array(free) - scaled)).tocsr())
+            self._twice = Multiplier((2 * (scipy.sparse.diags_array(free) - scaled)).tocsr())
 
     @PETSc.Log.EventDecorator("bspdefd.chebyshev")
     def __call__(self, *series: Series) -> Block:
@@ -42,8 +42,9 @@ class ChebyshevSum:
         if twice is None:
             return self._by_stages(np.array(table), blocks)
         rows, numbers = twice.shape[0], [c for row in table for c in row]
+        integers = (rows, len(blocks), terms, twice.address, twice.length)
         clenshaw = Operation(
-            function("algebra.c", "clenshaw"), rows, (rows, len(blocks), terms, twice.address),
+            function("algebra.c", "clenshaw"), rows, integers,
             numbers, 2 * rows, (terms - 1) * twice.flops + 2 * len(numbers) * rows, twice,
         )  # fmt: skip
         return on_blocks(clenshaw, blocks, blocks)

@@ -3,115 +3,122 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from scipy.sparse import csc_array, csr_array
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from bspdefd._blocks.algebra.probes import Singular, couplings
-from bspdefd._blocks.kernels.native import Block, NativeCsr, Struct, address, routine
+from bspdefd._blocks.algebra.probes import couplings
+from bspdefd._blocks.algebra.triangles import (
+    PANEL,
+    Order,
+    Triangles,
+    definite_triangles,
+    pivoted_triangles,
+    scaled,
+)
+from bspdefd._blocks.kernels.native import Block, NativeCsr, Struct
 from bspdefd._blocks.kernels.operation import Operation, function
 from bspdefd._blocks.replay.recording import on_members
 
-_PANEL = 4
-# Pivoting undoes the ordering, so a low threshold is tried first, and kept if it is accurate.
-_THRESHOLDS = (1e-4, 1.0)
-_BACKWARD_ERROR = 1e-13
+# The widths of the bands that factor.c solves with row by row.
+_BANDS = (1, 2, 4)
 
 
-def _scaled(csr: csr_array, rows: Block, columns: Block) -> csr_array:
-    values = csr.data * np.repeat(rows, np.diff(csr.indptr)) * columns[csr.indices]
-    scaled = scipy.sparse.csr_array((values, csr.indices.copy(), csr.indptr.copy()), csr.shape)
-    scaled.eliminate_zeros()
-    return scaled
-
-
-def fill_order(csr: csr_array) -> NDArray[np.int32]:
+def fill_order(csr: csr_array) -> Order:
     """Return an order of elimination that keeps the factor sparse."""
-    pattern = (abs(csr) + abs(csr.T) + scipy.sparse.eye_array(csr.shape[0])).tocsr()
+    return _dissected(_symmetric_pattern(csr))
+
+
+def _symmetric_pattern(csr: csr_array) -> csr_array:
+    return (abs(csr) + abs(csr.T) + eye_array(csr.shape[0])).tocsr()
+
+
+def _dissected(pattern: csr_array) -> Order:
     pattern.sort_indices()
-    arrays = (
-        pattern.indptr.astype(PETSc.IntType),
-        pattern.indices.astype(PETSc.IntType),
-        pattern.data,
-    )
-    matrix = PETSc.Mat().createAIJ(csr.shape, csr=arrays, comm=PETSc.COMM_SELF)
+    starts, columns = (part.astype(PETSc.IntType) for part in (pattern.indptr, pattern.indices))
+    arrays = (starts, columns, pattern.data)
+    matrix = PETSc.Mat().createAIJ(pattern.shape, csr=arrays, comm=PETSc.COMM_SELF)
+    matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, True)
     return matrix.getOrdering("nd")[0].indices.astype(np.int32)
 
 
-_nested_dissection = fill_order
+def _banded(pattern: csr_array) -> Order | None:
+    """Return an order in which the matrix is a narrow band, as on an interval, if there is one."""
+    counts = np.diff(pattern.indptr)
+    if counts.max() > 2 * _BANDS[-1] + 1:
+        return None
+    order = reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int32)
+    position = np.argsort(order)
+    reach = (np.repeat(position, counts) - position[pattern.indices]).max(initial=0)
+    return order if reach <= _BANDS[-1] else None
 
 
-def _factorise(system: csc_array) -> SuperLU:
-    rhs = np.cos(np.arange(system.shape[0]))
-    for threshold in _THRESHOLDS:
-        try:
-            factor = splu(system, "NATURAL", threshold, options={"SymmetricMode": True})
-        except RuntimeError as error:
-            raise Singular from error
-        x = factor.solve(rhs)
-        if np.abs(system @ x - rhs).max() <= _BACKWARD_ERROR * np.abs(x).max():
-            break
-    return factor
+def _bands(triangles: Triangles) -> tuple[int, Block, Block]:
+    """Return the width of the triangles' band, and their rows; or 0, if pivoting has widened it."""
+    lower, upper = triangles.lower.off_diagonal(), triangles.upper.off_diagonal()
+    reach = max((columns - rows).max(initial=0) for rows, columns, _ in (lower, upper))
+    width = next((width for width in _BANDS if reach <= width), 0)
+    bands = np.zeros((2, len(triangles.rows), width))
+    if width:
+        bands[0, lower[1], lower[1] - lower[0] - 1] = lower[2]
+        bands[1, upper[0], upper[1] - upper[0] - 1] = upper[2]
+    return width, bands[0], bands[1]
 
 
-def _is_symmetric(system: csr_array, component: NDArray[np.intp]) -> bool:
+def _is_symmetric(system: csr_array, transposed: csr_array, component: NDArray[np.intp]) -> bool:
     """Judge each coupling of two components by its own size, as their units may differ."""
+    difference = system - transposed
     if not component.any():
-        return bool(abs(system - system.T).max() <= 1e-15)
+        return bool(np.abs(difference.data).max(initial=0.0) <= 1e-15)
     sizes = couplings(system, component)
     sizes = np.maximum(sizes, np.eye(len(sizes)))
-    return bool((couplings(system - system.T, component) <= 4e-15 * sizes).all())
+    return bool((couplings(difference, component) <= 4e-15 * sizes).all())
 
 
-def _panels(triangle: csr_array) -> Struct:
-    rows = triangle.shape[0]
-    count = -(-rows // _PANEL)
-    room = triangle.nnz + _PANEL
-    starts, columns = np.empty(count + 1, np.int32), np.empty(room, np.int32)
-    values, slot = np.zeros(_PANEL * room), np.full(count * _PANEL, -1, np.int32)
-    source = NativeCsr(triangle)
-    routine("make_panels")(rows, source.address, *map(address, (starts, columns, values, slot)))
-    return Struct(starts, columns[: starts[-1]].copy(), values[: _PANEL * int(starts[-1])].copy())
+def _largest_in_rows(csr: csr_array) -> Block:
+    largest, filled = np.zeros(csr.shape[0]), np.diff(csr.indptr) > 0
+    largest[filled] = np.maximum.reduceat(np.abs(csr.data), csr.indptr[:-1][filled])
+    return largest
 
 
 class LaneFactor:
-    """SuperLU's factor of a matrix whose ``fixed`` rows and columns are eliminated."""
+    """The factor of a matrix whose ``fixed`` rows and columns are eliminated."""
 
     @PETSc.Log.EventDecorator("bspdefd.factorise")
-    def __init__(
-        self, csr: csr_array, fixed: NDArray[np.intp], component: NDArray[np.intp]
-    ) -> None:
-        size = csr.shape[0]
-        free = np.ones(size)
+    def __init__(self, csr: csr_array, fixed: NDArray[np.intp], component: NDArray[np.intp]) -> None:
+        size, largest = csr.shape[0], _largest_in_rows(csr)
+        free, each = np.ones(size), np.arange(size + 1, dtype=np.int32)
         free[fixed] = 0.0
         # Scaled to entries of size 1, so that a pivot is compared with its like.
-        largest = abs(csr).max(axis=1).toarray().ravel()
         scale = np.where((largest > 0) & (free > 0), largest, 1.0) ** -0.5
-        system = _scaled(csr, free * scale, free * scale) + scipy.sparse.diags_array(1 - free)
-        order = fill_order(system)
-        factor = _factorise(system.tocsr()[order][:, order].tocsc())
+        unit_rows = csr_array((1 - free, each[:-1], each), csr.shape)
+        system = scaled(csr, free * scale, free * scale) + unit_rows
+        transposed = system.T.tocsr()
+        symmetric = _is_symmetric(system, transposed, component)
+        may_be_definite = symmetric and bool((system.diagonal() > 0).all())
+        pattern = system + transposed if may_be_definite else _symmetric_pattern(system)
+        banded = _banded(pattern)
+        order = _dissected(pattern) if banded is None else banded
+        found = None
+        if may_be_definite:
+            pattern.data *= 0.5
+            found = definite_triangles(pattern, order)
+        found = found or pivoted_triangles(system, order, symmetric)
 
-        rows, columns = order[np.argsort(factor.perm_r)], order[np.argsort(factor.perm_c)]
-        triangle, upper = factor.L, factor.U
-        inverse_diagonal = 1 / upper.diagonal()
-        lower = unit_upper = _panels(triangle.T)
-        if (rows != columns).any() or not _is_symmetric(system, component):
-            unit_upper = _panels(_scaled(upper.tocsr(), inverse_diagonal, np.ones(size)))
-        lift = _scaled(csr, free * scale, 1 - free)[rows]
-        lifted = np.flatnonzero(np.diff(lift.indptr)).astype(np.int32)
+        band, *bands = (0, np.empty(0), np.empty(0)) if banded is None else _bands(found)
+        lift = scaled(csr, free * scale, 1 - free)
+        lifted = np.flatnonzero(np.diff(lift.indptr)[found.rows]).astype(np.int32)
         stored = Struct(
-            lower, unit_upper, NativeCsr(lift[lifted]), lifted, rows, columns,
-            scale[rows], np.pad(inverse_diagonal, (0, _PANEL)), scale[columns],
+            found.lower, found.upper, NativeCsr(lift[found.rows[lifted]]), lifted, found.rows,
+            found.columns, scale[found.rows], np.append(found.inverse_diagonal, np.zeros(PANEL)),
+            scale[found.columns], *bands,
         )  # fmt: skip
-        flops, work = 2 * (triangle.nnz + upper.nnz) - 3 * size, 2 * (size + _PANEL)
-        substitute = function("factor.c", "substitute")
+        flops = 2 * (found.lower.entries + found.upper.entries) - 3 * size
+        substitute, work = function("factor.c", "substitute"), 2 * (size + PANEL)
         self._solves = [
-            Operation(
-                substitute, size, (size, count, stored.address), (), work, flops, stored, True
-            )
-            for count in (0, len(lifted))
+            Operation(substitute, size, integers, (), work, flops, stored, in_place=True)
+            for integers in ((size, count, stored.address, band) for count in (0, len(lifted)))
         ]
 
     def operation(self, has_boundary: bool) -> Operation:

@@ -11,7 +11,7 @@ import scipy.sparse
 import ufl
 from firedrake.petsc import PETSc
 
-from bspdefd._blocks.kernels.native import Block, NativeCsr
+from bspdefd._blocks.kernels.native import Block, Multiplier
 from bspdefd._blocks.kernels.operation import Operation, function
 from bspdefd._blocks.ranks.rows import RowExchange, Rows, as_members
 from bspdefd._blocks.replay.recording import on_members
@@ -65,7 +65,7 @@ class Matrix:
         return bool(np.isfinite(self.rows.largest(self.csr.data[None])[0]))
 
     @cached_property
-    def _local(self) -> tuple[NativeCsr, RowExchange]:
+    def _local(self) -> tuple[Multiplier, RowExchange]:
         """The matrix on the owned columns followed by the others it uses, and how to get those."""
         own, csr = self.columns, self.csr
         columns = csr.indices - own.start
@@ -74,7 +74,7 @@ class Matrix:
         columns[foreign] = own.size + position
         shape = (self.rows.size, own.size + len(wanted))
         local = scipy.sparse.csr_array((csr.data, columns, csr.indptr), shape)
-        return NativeCsr(local), RowExchange(own.comm, own.size, wanted)
+        return Multiplier(local), RowExchange(own.comm, own.size, wanted)
 
     def transposed_times(self, block: Block) -> Block:
         """Return the transpose times ``block``."""
@@ -94,7 +94,7 @@ class Matrix:
     @cached_property
     def _product(self) -> Operation:
         local, multiply = self._local[0], function("algebra.c", "multiply")
-        integers = (*local.shape, local.address)
+        integers = (*local.shape, local.address, local.length)
         return Operation(multiply, local.shape[0], integers, flops=local.flops, held=local)
 
 

@@ -1,27 +1,36 @@
 /* Linear algebra on blocks. Follows lanes.c. */
 
-/* The rows of A times two tiles, which share the reading of A. */
-static inline void row_times_two(const csr *a, long row, const lanes *x, long apart, lanes sum[2])
+#define INLINED static inline __attribute__((always_inline))
+/* Call `function` with a constant first argument, if all rows have so few entries; else with 0. */
+#define BY_ROW_LENGTH(length, function, ...) \
+    (length == 2 ? function(2, __VA_ARGS__) : length == 3 ? function(3, __VA_ARGS__) \
+     : length == 5 ? function(5, __VA_ARGS__) : function(0, __VA_ARGS__))
+
+/* Add a row of A times two tiles, which share the reading of A. */
+INLINED void add_row(const int length, const csr *a, long row, const lanes *x, const lanes *second,
+                     lanes sum[2])
 {
-    long k = a->starts[row], end = a->starts[row + 1];
-    sum[0] = sum[1] = splat(0.0);
 #define ADD_ENTRY(k) \
-    sum[0] += a->values[k] * x[a->columns[k]], sum[1] += a->values[k] * x[apart + a->columns[k]]
-    if (end - k == 3) ADD_ENTRY(k), ADD_ENTRY(k + 1), ADD_ENTRY(k + 2);
-    else if (end - k == 2) ADD_ENTRY(k), ADD_ENTRY(k + 1);
-    else for (; k < end; k++) ADD_ENTRY(k);
+    sum[0] += a->values[k] * x[a->columns[k]], sum[1] += a->values[k] * second[a->columns[k]]
+    if (length) _Pragma("GCC unroll 5") for (int k = 0; k < length; k++) ADD_ENTRY(row * length + k);
+    else for (long k = a->starts[row], end = a->starts[row + 1]; k < end; k++) ADD_ENTRY(k);
 }
 
-/* A x. n: the rows, the columns, A. */
+INLINED void product(const int length, long rows, const csr a, const lanes *x, const lanes *second,
+                     lanes *restrict out)
+{
+    for (long row = 0; row < rows; row++) {
+        lanes sum[2] = {0};
+        add_row(length, &a, row, x, second, sum);
+        out[row] = sum[0], out[rows + row] = sum[1];
+    }
+}
+
+/* A x. n: the rows, the columns, A, the length of all its rows or 0. */
 OPERATION(multiply)
 {
-    const long rows = n[0], columns = n[1], apart = (g->tiles - 1) * columns;
-    const csr a = *(const csr *)n[2];
-    lanes *restrict out = block[0], *restrict second = out + rows, sum[2];
-    for (long row = 0; row < rows; row++) {
-        row_times_two(&a, row, block[1], apart, sum);
-        out[row] = sum[0], second[row] = sum[1];
-    }
+    const lanes *second = block[1] + (g->tiles - 1) * n[1];
+    BY_ROW_LENGTH(n[3], product, n[0], *(const csr *)n[2], block[1], second, block[0]);
     return 0;
 }
 
@@ -97,30 +106,34 @@ void correct(long members, long rows, long width, const double *weight, double *
     }
 }
 
+/* after = c0 x0 + c1 x1 - after + 2X next. */
+INLINED void recur(const int length, long rows, long apart, const csr twice, double c0, double c1,
+                   const lanes *x0, const lanes *x1, const lanes *next, lanes *restrict after)
+{
+    for (long i = 0, j = apart; i < rows; i++, j++) {
+        lanes sum[2] = {c0 * x0[i] - after[i] + c1 * x1[i], c0 * x0[j] - after[j] + c1 * x1[j]};
+        add_row(length, &twice, i, next, next + apart, sum);
+        after[i] = sum[0], after[j] = sum[1];
+    }
+}
+
 /* sum_i sum_k c[i, k] T_k(X) x_i by Clenshaw's recurrence, for one input x_i or two. n: the rows,
-   the inputs, the coefficients of each, 2X. The work holds 2 rows lanes. */
+   the inputs, the coefficients of each, 2X, the length of all its rows or 0. The work holds 2 rows
+   lanes. */
 OPERATION(clenshaw)
 {
-    const long rows = n[0], inputs = n[1], terms = n[2], apart = (g->tiles - 1) * rows;
-    const csr twice = *(const csr *)n[3];
+    const long rows = n[0], inputs = n[1], terms = n[2], size = g->tiles * rows;
     const lanes *x0 = block[1], *x1 = block[inputs];
     /* They swap after each term, and the last is to land in the output. */
     lanes *after = terms % 2 ? block[0] : g->work, *next = terms % 2 ? g->work : block[0];
     for (long k = terms - 1; k >= 0; k--) {
-        double c0 = c[k], c1 = inputs > 1 ? c[terms + k] : 0.0, factor = k ? 1.0 : 0.5;
+        const double c0 = c[k], c1 = inputs > 1 ? c[terms + k] : 0.0;
         if (k == terms - 1)
-            for (long i = 0; i < g->tiles * rows; i++) {
-                after[i] = c0 * x0[i] + c1 * x1[i];
-                next[i] = splat(0.0);
-            }
-        else
-            for (long i = 0, j = apart; i < rows; i++, j++) {
-                lanes sum[2];
-                row_times_two(&twice, i, next, apart, sum);
-                sum[0] = c0 * x0[i] + c1 * x1[i] - after[i] + factor * sum[0];
-                sum[1] = c0 * x0[j] + c1 * x1[j] - after[j] + factor * sum[1];
-                after[i] = sum[0], after[j] = sum[1];
-            }
+            for (long i = 0; i < size; i++) after[i] = c0 * x0[i] + c1 * x1[i], next[i] = splat(0.0);
+        else {
+            if (!k) for (long i = 0; i < size; i++) next[i] *= 0.5;
+            BY_ROW_LENGTH(n[4], recur, rows, size - rows, *(const csr *)n[3], c0, c1, x0, x1, next, after);
+        }
         lanes *newest = after;
         after = next;
         next = newest;

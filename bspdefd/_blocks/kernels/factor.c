@@ -2,7 +2,7 @@
 
    A unit upper triangle is held in panels of PANEL rows that share their list of columns, so that
    one load of x serves all of them. A panel's first columns are its own rows. The lower triangle is
-   held as its transpose. */
+   held as its transpose. A factor that is a narrow band is also held row by row, as that. */
 
 #define PANEL 4
 
@@ -15,7 +15,7 @@ typedef struct {
     const panels *lower, *upper;
     const csr *lift;
     const int32_t *lifted, *row_order, *column_order;
-    const double *before, *inverse_diagonal, *after;
+    const double *before, *inverse_diagonal, *after, *lower_band, *upper_band;
 } factor;
 
 /* Fill the panels of a triangle. `values` is zero, and `slot` is -1 for each padded row. */
@@ -90,12 +90,55 @@ static inline __attribute__((always_inline)) void solve_group(const int width, l
         out[w * rows + f->column_order[i]] = f->after[i] * x[i * width + w];
 }
 
+/* -ffast-math would reorder plain arithmetic, and so lengthen the chain from row to row. */
+#if defined(__FMA__) || defined(__aarch64__)
+LANEWISE(minus_product, fma(-b, x[lane], a[lane]), lanes a, double b, lanes x)
+#else
+#define minus_product(a, b, x) ((a) - (b) * (x))
+#endif
+
+/* The same for a band, whose latest rows stay in registers. */
+static inline __attribute__((always_inline)) void solve_band(const int band, long rows, long lifted,
+    const factor *f, const lanes *rhs, long apart, lanes *out, lanes *restrict x)
+{
+    lanes last[PANEL][2] = {0};
+#define ELIMINATE(entries, value) \
+    EACH(w, 2) { \
+        lanes own = value; \
+        EACH(back, band) own = minus_product(own, entries[i * band + band - 1 - back], last[band - 1 - back][w]); \
+        EACH(back, band - 1) last[band - 1 - back][w] = last[band - 2 - back][w]; \
+        last[0][w] = own; \
+    }
+    for (long k = 0, i = 0; i < rows; k++) {
+        const long stop = k < lifted ? f->lifted[k] : rows;
+        for (; i < stop; i++) {
+            ELIMINATE(f->lower_band, f->before[i] * rhs[w * apart + f->row_order[i]]);
+            EACH(w, 2) x[2 * i + w] = last[0][w];
+        }
+        if (i == rows) break;
+        ELIMINATE(f->lower_band, f->before[i] * rhs[w * apart + f->row_order[i]]
+                                     - row_times(f->lift, k, rhs + w * apart));
+        EACH(w, 2) x[2 * i + w] = last[0][w];
+        i++;
+    }
+    EACH(back, band) EACH(w, 2) last[back][w] = splat(0.0);
+    for (long i = rows - 1; i >= 0; i--) {
+        ELIMINATE(f->upper_band, f->inverse_diagonal[i] * x[2 * i + w]);
+        EACH(w, 2) out[w * rows + f->column_order[i]] = f->after[i] * last[0][w];
+    }
+}
+
 /* The solution. Both tiles go together, which halves the reading of the factor. n: the rows, how
-   many of them the fixed rows act on, the factor. The work holds 2 (rows + PANEL) lanes. */
+   many of them the fixed rows act on, the factor, its band or 0. The work holds 2 (rows + PANEL)
+   lanes. */
 OPERATION(substitute)
 {
     const factor f = *(const factor *)n[2];
-    if (g->tiles == 2) solve_group(2, n[0], n[1], &f, block[1], block[0], g->work);
+    const long apart = (g->tiles - 1) * n[0];
+    if (n[3] == 1) solve_band(1, n[0], n[1], &f, block[1], apart, block[0], g->work);
+    else if (n[3] == 2) solve_band(2, n[0], n[1], &f, block[1], apart, block[0], g->work);
+    else if (n[3]) solve_band(4, n[0], n[1], &f, block[1], apart, block[0], g->work);
+    else if (g->tiles == 2) solve_group(2, n[0], n[1], &f, block[1], block[0], g->work);
     else solve_group(1, n[0], n[1], &f, block[1], block[0], g->work);
     return 0;
 }

@@ -138,6 +138,8 @@ def bind(compiled: ctypes.CDLL, name: str, integers: int, pointers: int) -> Call
 # Each function's file, and its numbers of integer and of pointer arguments.
 _ROUTINES = {
     "make_panels": ("factor.c", 1, 5),
+    "trace_panels": ("cholesky.c", 1, 6),
+    "factorise_panels": ("cholesky.c", 1, 9),
     "combine": ("algebra.c", 4, 3),
     "largest": ("algebra.c", 2, 2),
     "largest_of_each": ("algebra.c", 3, 2),
@@ -200,3 +202,24 @@ class NativeCsr(Struct):
             np.ascontiguousarray(matrix.indices, dtype=np.int32),
             np.ascontiguousarray(matrix.data, dtype=np.float64),
         )
+
+
+class Multiplier(NativeCsr):
+    """A matrix whose rows, if they are short and alike, are filled up with zeros to one ``length``.
+
+    The loop over such a row would cost more than its arithmetic. Otherwise ``length`` is 0.
+    """
+
+    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
+        counts, rows = np.diff(matrix.indptr), matrix.shape[0]
+        fits = (n for n in (2, 3, 5) if counts.max(initial=0) <= n and 0 < n * rows <= 1.4 * matrix.nnz)
+        self.length = length = next(fits, 0)
+        filled = matrix
+        if length:
+            present = np.arange(length) < counts[:, None]
+            # A zero takes the column of an entry beside it, and so meets no NaN from elsewhere.
+            at = matrix.indptr[:-1, None] + np.minimum(np.arange(length), counts[:, None] - 1)
+            arrays = (np.where(present, matrix.data[at], 0.0).ravel(), matrix.indices[at].ravel())
+            filled = scipy.sparse.csr_array((*arrays, length * np.arange(rows + 1)), matrix.shape)
+        super().__init__(filled)
+        self.matrix, self.flops = matrix, 2 * int(matrix.nnz)
