@@ -110,7 +110,7 @@ class Sampling:
     def _step(self, n: int) -> None:
         for batch, stream in zip(self.batches, self._streams, strict=True):
             try:
-                self._stepper.step(batch, n, stream(n) if stream else None)
+                self._stepper.step(batch, n, stream)
             except SampleError as failure:
                 raise _skippable(failure) from None
             self._failed.update(batch.failed)

@@ -13,6 +13,7 @@ from bspdefd._blocks.algebra.member_solver import member_bytes
 from bspdefd._blocks.algebra.pencil import spectrum_of
 from bspdefd._blocks.kernels.native import LANES
 from bspdefd._blocks.ranks.team import Team
+from bspdefd._blocks.replay.recording import Recording, deferred, deferred_all, kept_in_lanes
 from bspdefd._errors import ProblemError, SampleError
 from bspdefd._forms.reading import EXACT, Reading
 from bspdefd._forward.batch import Batch, Group, State
@@ -24,13 +25,15 @@ from bspdefd._forward.sample_limits import SampleLimits
 from bspdefd._forward.watching import ForwardWatch
 from bspdefd._job.identity import require_same_data
 from bspdefd._noise.inputs import labelled
-from bspdefd._noise.randomness import Randomness
+from bspdefd._noise.randomness import Randomness, Streams
 from bspdefd._noise.sampler import Setting
 from bspdefd._numbers import TimeGrid
 from bspdefd._symbolic.scheme import Scheme, forward_method
 
 # Numbers in a block that keeps a step in cache.
 _CACHED = 2**16
+# A step that stays in lanes has only a group in cache at a time, and longer blocks hide its Python.
+_REPLAYED = 3 * _CACHED
 # The blocks that a step needs beside its state, and that an implicit drift's iteration adds.
 _TEMPORARIES, _ITERATES = 12, 24
 
@@ -99,6 +102,7 @@ class Stepper:
         self.depth, self.recurs = fit.depth, fit.recurs
         linear.solvers_kept = fit.solvers
         self._edition = 0
+        self._records = fast and self.rows.comm.size == 1
         self.watching = ForwardWatch(
             problem, fit, linear, self.randomness, team, self.time, self.implicit_drift
         )
@@ -149,7 +153,9 @@ class Stepper:
             )
         # Shared matrices that change are assembled again for each block, so those blocks are large.
         steady = self.linear.by_member or (self.time.is_even and not self.linear.varies_in_time)
-        wanted = self.rows.members_per_chunk(_CACHED if steady else 64 * _CACHED)
+        in_lanes = self._records and not (self.linear.by_member or self.implicit_drift)
+        numbers = _REPLAYED if in_lanes and self.problem.alpha == 1 else _CACHED
+        wanted = self.rows.members_per_chunk(numbers if steady else 64 * _CACHED)
         affordable = int(memory // each)
         return min(wanted, affordable - affordable % LANES or affordable)
 
@@ -182,16 +188,21 @@ class Stepper:
             self._fit.guard.check(steps)
 
     @PETSc.Log.EventDecorator("bspdefd.step")
-    def step(self, batch: Batch, n: int, dW: Blocks | None) -> None:
-        """Take step ``n``. A sample that fails raises `SampleError`, unless the stepper skips."""
+    def step(self, batch: Batch, n: int, dW: Blocks | Streams | None) -> None:
+        """Take step ``n``. A sample that fails raises `SampleError`, unless the stepper skips.
+
+        Given their stream, increments are drawn within the step, a group of samples at a time.
+        """
         if batch.edition != self._edition:
             batch.groups, batch.edition = self._groups(batch), self._edition
         before, t = batch.state["u"], float(self.time.times[n + 1])
         reasons: dict[int, str] = {}
         with np.errstate(all="ignore"):
-            batch.state = self._advance(batch, n, dW, reasons)
-            # Squares are taken for the variance, so they too must be finite.
-            bounded = self.rows.largest(batch.state["u"]) < 1e150
+            with Recording(len(batch.samples), self._records and len(batch.groups) == 1):
+                batch.state = self._advance(batch, n, dW(n) if callable(dW) else dW, reasons)
+                kept_in_lanes(batch.state)
+                # Squares are taken for the variance, so they too must be finite.
+                bounded = self.rows.largest(batch.state["u"]) < 1e150
             if not bounded.all():
                 blown = dict.fromkeys(np.flatnonzero(~bounded).tolist(), self._blew_up(n))
                 reasons = {**blown, **batch.operations.broken_operators(t), **reasons}
@@ -219,7 +230,9 @@ class Stepper:
             return state
 
         if len(batch.groups) == 1:
-            return stepped(batch.groups[0], batch.state, dW)
+            return stepped(
+                batch.groups[0], deferred_all(batch.state), dW and list(map(deferred, dW))
+            )
         whole = {name: np.empty(block.shape) for name, block in batch.state.items()}
         for group in batch.groups:
             own = {name: block[group.members] for name, block in batch.state.items()}

@@ -86,7 +86,9 @@ class LaneFactor:
     """The factor of a matrix whose ``fixed`` rows and columns are eliminated."""
 
     @PETSc.Log.EventDecorator("bspdefd.factorise")
-    def __init__(self, csr: csr_array, fixed: NDArray[np.intp], component: NDArray[np.intp]) -> None:
+    def __init__(
+        self, csr: csr_array, fixed: NDArray[np.intp], component: NDArray[np.intp]
+    ) -> None:
         size, largest = csr.shape[0], _largest_in_rows(csr)
         free, each = np.ones(size), np.arange(size + 1, dtype=np.int32)
         free[fixed] = 0.0

@@ -37,7 +37,7 @@ class Panels(Struct):
 
 
 class Triangles(NamedTuple):
-    """L, as its transpose, and U, for the matrix with its ``rows`` and ``columns`` in that order."""
+    """L, as its transpose, and U, with the matrix's ``rows`` and ``columns`` in that order."""
 
     lower: Panels
     inverse_diagonal: Block
@@ -72,7 +72,9 @@ def definite_triangles(system: csr_array, order: Order) -> Triangles | None:
     routine("trace_panels")(*given, *map(address, (following, columns, work)))
     values, pivots = np.zeros(PANEL * len(columns)), np.zeros(PANEL * count)
     dense = np.zeros((PANEL * count, PANEL))
-    routine("factorise_panels")(*given, *map(address, (starts, columns, values, pivots, dense, work)))
+    routine("factorise_panels")(
+        *given, *map(address, (starts, columns, values, pivots, dense, work))
+    )
     if not (pivots > 0).all():
         return None
     panels = Panels(starts, columns, values)

@@ -212,7 +212,9 @@ class Multiplier(NativeCsr):
 
     def __init__(self, matrix: scipy.sparse.csr_array) -> None:
         counts, rows = np.diff(matrix.indptr), matrix.shape[0]
-        fits = (n for n in (2, 3, 5) if counts.max(initial=0) <= n and 0 < n * rows <= 1.4 * matrix.nnz)
+        fits = (
+            n for n in (2, 3, 5) if counts.max(initial=0) <= n and 0 < n * rows <= 1.4 * matrix.nnz
+        )
         self.length = length = next(fits, 0)
         filled = matrix
         if length:
