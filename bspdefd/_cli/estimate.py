@@ -12,7 +12,8 @@ from bspdefd._cli.loading import UserError
 from bspdefd._cli.solving import Session, squared_norm, text_cell
 
 _COARSEST = 4
-_FIGURES = ("value", "error", "bias", "standard_error", "tolerance")
+_FIGURES = ("value", "error", "bias", "standard_error", "remainder", "tolerance")
+_OF_A_LEVEL = ("mean", "standard_error", "variance", "variance_error")
 
 
 def command(arguments: argparse.Namespace) -> int:
@@ -47,9 +48,12 @@ def command(arguments: argparse.Namespace) -> int:
                 **options,
             )
         session.say(answer.table())
-        if not session.stays_as_it_is(None):
+        samples = sum(level.samples for level in answer.levels)
+        if not session.stays_as_it_is(samples):
             _write(session, answer, list(observables))
-            session.write_record({**levels, "seed": answer.seed}, answer.as_dict())
+            session.write_record(
+                {**levels, "seed": answer.seed, "samples": samples}, answer.as_dict()
+            )
     return 0 if answer.reached else 1
 
 
@@ -73,9 +77,9 @@ def _write(session: Session, answer: bs.Estimate, names: list[str]) -> None:
     rows = []
     for k, level in enumerate(answer.levels):
         for name in names:
-            error = (level.variance[name] / level.samples) ** 0.5
             sizes = [k, level.cells, level.steps, level.samples, level.work]
-            rows.append([*sizes, text_cell(name), level.mean[name], error, level.variance[name]])
-    header = ["level", "cells", "steps", "samples", "work", "quantity", "mean", "standard_error"]
-    session.write_table("levels.csv", [*header, "variance"], rows)
+            figures = [getattr(level, key)[name] for key in _OF_A_LEVEL]
+            rows.append([*sizes, text_cell(name), *figures])
+    header = ["level", "cells", "steps", "samples", "work", "quantity", *_OF_A_LEVEL]
+    session.write_table("levels.csv", header, rows)
     session.on_first_rank(lambda: answer.plot(session.folder.new / "levels.png"))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -100,17 +99,16 @@ class ForwardRun:
         session.on_first_member(write)
 
     def _figures(self, statistics: bs.Statistics, name: str) -> dict[str, Any]:
-        count, error = statistics.count, statistics.observable_errors[name]
-        if not is_random(self._problem):
-            error = 0.0
+        errors = (statistics.observable_errors[name], statistics.observable_variance_errors[name])
+        error, variance_error = errors if is_random(self._problem) else (0.0, 0.0)
         return {
             "t": statistics.t,
             "quantity": name,
-            "samples": count,
+            "samples": statistics.count,
             "mean": statistics.observable_means[name],
             "standard_error": error,
-            "variance": error**2 * count if count > 1 else 0.0,
-            "variance_error": error and _variance_error(statistics.observables[name]),
+            "variance": statistics.observable_variances[name],
+            "variance_error": variance_error,
         }
 
     def _write_tables(self, result: bs.ForwardResult, asked: list[bs.Statistics]) -> dict[str, Any]:
@@ -132,15 +130,3 @@ class ForwardRun:
             error = f" ± {row['standard_error']:.2g} (standard error)" * (row["samples"] > 1)
             session.say(f"t = {row['t']:g}: {row['quantity']} = {row['mean']:.6g}{error}")
         return {"statistics": rows, "failed_samples": len(result.failed)}
-
-
-def _variance_error(values: np.ndarray) -> float:
-    """Return sqrt((m4 - s^4 (n - 3) / (n - 1)) / n), the standard error of the variance s^2."""
-    values = values[np.isfinite(values)]
-    if (n := len(values)) < 2:
-        return math.nan
-    deviations = values - values.mean()
-    unit = np.abs(deviations).max() or 1.0
-    squares = (deviations / unit) ** 2
-    spread = (squares**2).mean() - (squares.sum() / (n - 1)) ** 2 * (n - 3) / (n - 1)
-    return float(unit**2 * math.sqrt(max(spread, 0) / n))

@@ -41,9 +41,7 @@ def text_cell(name: str) -> str:
 
 def is_random(problem: Problem[Any]) -> bool:
     """Return whether this is a forward problem whose samples differ."""
-    return isinstance(problem, bs.ForwardProblem) and (
-        problem.noise is not None or statement_of(problem).is_random
-    )
+    return isinstance(problem, bs.ForwardProblem) and statement_of(problem).is_random
 
 
 def squared_norm(u: fd.Function) -> Form:

@@ -69,7 +69,7 @@ def in_flags(message: str, arguments: argparse.Namespace) -> str:
     for pattern, replacement in _PHRASES:
         message = re.sub(pattern, replacement, message)  # type: ignore[call-overload]
     # "BDF2, bdf2, which" names it twice.
-    return re.sub(r"\b(\w+), (\1)\b", r"\2", message, flags=re.I) if "BDF" in message else message
+    return re.sub(r"\b([a-z]+\d), (?:which is )?(\1)\b", r"\2", message, flags=re.I)
 
 
 def _closing(text: str, start: int) -> int:

@@ -104,7 +104,7 @@ def test_estimate_meets_its_tolerance_or_says_that_it_has_not(tmp_path, scalar):
         ("run stochastic_heat implicit_euler --cells 2 --implicit-drift", "bdf"),
         ("run stochastic_heat implicit_euler --cells 2 --stages 3", "--stages"),
         ("run stochastic_heat implicit_euler --cells 2 --samples 0", "--samples"),
-        ("run subdiffusion sk_rock --cells 2", "such as bdf1, not sk_rock"),
+        ("run subdiffusion sk_rock --cells 2", "such as bdf1, or bdf2; not sk_rock"),
         ("converge stochastic_heat implicit_euler --cells 2 --steps 4", "--steps and --cells"),
     ],
 )

@@ -168,8 +168,7 @@ def test_a_record_is_strict_json(tmp_path):
         "from bspdefd.problems.stochastic_heat import problem\n"
         "observables = {'nan': lambda u: float('nan'), 'inf': lambda u: float('inf')}\n"
     )
-    with pytest.warns(RuntimeWarning):
-        bspdefd(tmp_path, FORWARD.replace("stochastic_heat", str(tmp_path / "log.py")))
+    bspdefd(tmp_path, FORWARD.replace("stochastic_heat", str(tmp_path / "log.py")))
     means = [row["mean"] for row in record(tmp_path)["results"]["statistics"]]
     assert means[0] > 0 and means[1:] == [None, None]
 
