@@ -1,32 +1,47 @@
 """A model, not a measurement, of a backward step on many ranks, from counts of its traffic."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from benchmarks.suite import say
-from bspdefd._backward.grid.expectation import LatticeTransition
 from bspdefd._backward.grid.lattice import Lattice, XiGrid, choose
-from bspdefd._backward.grid.nodes import Nodes, count
 from bspdefd._blocks.kernels.native import LANES
+from bspdefd._blocks.ranks.exchange import deal
 
-# Assumed: a cluster's network, and a node's step in 2D (P2, 64 x 64) as `make bench` times it.
+# Assumed: a cluster's network, and a node's step in 2D (P2, 64 x 64).
 LATENCY, BANDWIDTH, NODE_STEP, UNKNOWNS = 2e-6, 5e9, 2.5e-3, 16_641
 
 
-def traffic(
-    lattice: Lattice, dimension: int, t: float, dt: float, rank: int, members: int
-) -> tuple[int, int, int]:
-    """Return a member's nodes at ``t``, and the messages and nodes that it sends for one field."""
-    both = (lattice, lattice.companion())
-    source, target = (
-        Nodes(both, tuple(each.extent(time) for each in both), np.zeros(dimension), rank, members)
-        for time in (t + dt, t)
+class Traffic(NamedTuple):
+    """What each rank has in one step: its nodes, and the messages and bytes that it sends."""
+
+    nodes: NDArray[np.int64]
+    messages: NDArray[np.int64]
+    sent: NDArray[np.int64]
+
+
+def level_size(lattice: Lattice, dimension: int, t: float, T: float) -> int:
+    """Return the nodes at ``t``: the lattice's, and the Gauss-Hermite nodes that check it."""
+    return lattice.nodes(t, dimension) + ((2 * lattice.extent(T) + 1) // 3) ** dimension
+
+
+def traffic(later: int, now: int, dimension: int, unknowns: int, ranks: int) -> Traffic:
+    """Count a trapezoid step with a nonlinear driver, from a level of so many nodes to the next."""
+    # There go z, y, and two sums of loads. Back come the loads of z and y, and a guess of y.
+    there, back = dimension + 3, dimension + 2
+    sources, targets, rows = (np.diff(deal(count, ranks)) for count in (later, now, unknowns))
+
+    def to_others(own: NDArray[np.int64], theirs: NDArray[np.int64]) -> NDArray[np.int64]:
+        return own * (theirs.sum() - theirs)
+
+    messages = to_others(np.sign(sources), np.sign(rows)) + to_others(
+        np.sign(rows), np.sign(targets)
     )
-    sends = [
-        box for k in (0, 1) for _, box in LatticeTransition(source, target, k, dt, 1, rank).sends
-    ]
-    return len(target.w), len(sends), sum(map(count, sends))
+    numbers = there * to_others(sources, rows) + back * to_others(rows, targets)
+    return Traffic(targets, messages, 8 * numbers)
 
 
 def work(nodes: int) -> float:
@@ -34,23 +49,34 @@ def work(nodes: int) -> float:
     return LANES * math.ceil(max(nodes, 1) / LANES) * NODE_STEP
 
 
-def main() -> bool:
-    """Print the efficiency of the trapezoid scheme's step at t = 1/2, with 64 steps in all."""
+def sizes(dimension: int) -> tuple[int, int]:
+    """Return the nodes of the two levels of the step at t = 1/2, with 64 steps in all."""
     lattice, _ = choose(XiGrid(), 1.0, 1 / 64, 2)
+    return level_size(lattice, dimension, 33 / 64, 1), level_size(lattice, dimension, 1 / 2, 1)
+
+
+def efficiency(dimension: int, ranks: int) -> float:
+    """Return that step's speed on so many ranks, over that of as many times one rank."""
+    later, now = sizes(dimension)
+    nodes, messages, sent = (int(x.max()) for x in traffic(later, now, dimension, UNKNOWNS, ranks))
+    waiting = (messages + math.log2(ranks)) * LATENCY
+    return work(now) / ranks / (work(nodes) + waiting + sent / BANDWIDTH)
+
+
+def aims() -> list[tuple[str, float, float]]:
+    """Return the name, the figure and the aim of each row of the table."""
+    return [
+        ("modelled efficiency: two Brownian motions on 64 ranks", efficiency(2, 64), 0.6),
+        ("modelled efficiency: three on 1,024 ranks", efficiency(3, 1024), 0.7),
+    ]
+
+
+def main() -> bool:
+    """Print the efficiency by motions and ranks, and return whether the aims are met."""
     for dimension in (1, 2, 3):
-        alone, cells = traffic(lattice, dimension, 0.5, 1 / 64, 0, 1)[0], []
-        for members in (4, 16, 64, 256, 1024):
-            ranks = range(0, members, max(1, members // 15 | 1))
-            nodes, messages, sent = np.max(
-                [traffic(lattice, dimension, 0.5, 1 / 64, r, members) for r in ranks], axis=0
-            )
-            # y, F and each component of z travel; z goes in one message.
-            waiting = (3 * messages + math.log2(members)) * LATENCY
-            sending = 8 * (2 + dimension) * sent * UNKNOWNS / BANDWIDTH
-            efficiency = work(alone) / members / (work(nodes) + waiting + sending)
-            cells.append(f"{members}: {efficiency:.0%}")
+        cells = (f"{ranks}: {efficiency(dimension, ranks):.0%}" for ranks in (4, 16, 64, 256, 1024))
         say(
-            f"model, {dimension} Brownian motion(s), {alone:,} nodes; efficiency by ranks: "
-            f"{', '.join(cells)}"
+            f"model, {dimension} Brownian motion(s), {sizes(dimension)[1]:,} nodes; efficiency by "
+            f"ranks: {', '.join(cells)}"
         )
-    return True
+    return all(figure >= aim for _, figure, aim in aims())

@@ -160,14 +160,6 @@ class Load(Evaluator):
     def _evaluate_one(self) -> Block:
         return values_in(fd.assemble(self._expression))
 
-    def jacobian(self, unknown: fd.Function, *blocks: Block) -> ufl.Form:
-        """Return the derivative in the placeholder ``unknown`` for a block of one member.
-
-        Reductions are held fixed, which keeps it sparse.
-        """
-        self._select(self._with_reductions(blocks), 0)
-        return fd.derivative(self._expression, unknown)
-
 
 class Functional(Load):
     """The value of a form without arguments, as a block of one column on all spatial ranks."""

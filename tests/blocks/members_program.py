@@ -3,7 +3,6 @@
 import firedrake as fd
 import numpy as np
 import pytest
-import scipy.sparse
 
 from bspdefd._blocks.algebra.implicit import MemberFailed, solve_implicit
 from bspdefd._blocks.algebra.linear import LinearPart
@@ -11,6 +10,7 @@ from bspdefd._blocks.algebra.matrix import Matrix, mass_matrix
 from bspdefd._blocks.algebra.member_form import MemberForm, MemberJacobian
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix
 from bspdefd._blocks.algebra.member_operator import MemberError
+from bspdefd._blocks.algebra.member_pattern import Pattern
 from bspdefd._blocks.algebra.solver import ComplexSolver, Solver
 from bspdefd._blocks.evaluate import Load, assign
 from bspdefd._blocks.ranks.rows import Rows
@@ -33,8 +33,9 @@ def dense(matrix):
 
 
 def stacked(rows, matrices):
-    parts = [Matrix(scipy.sparse.csr_array(own(rows, a.T).T), rows) for a in matrices]
-    return MemberMatrix.stack(parts, rows)
+    ours = own(rows, matrices.swapaxes(1, 2)).swapaxes(1, 2).reshape(len(matrices), -1)
+    keys = np.flatnonzero(ours.any(axis=0))
+    return MemberMatrix(Pattern.of(keys, rows, rows), ours[:, keys].copy(), rows)
 
 
 def solved(matrices, rhs, held, values):

@@ -11,7 +11,8 @@ from bspdefd.schemes import bdf2, exponential_euler, sk_rock
 from bspdefd.schemes.theta_set3 import scheme
 
 import bspdefd as bs
-from benchmarks.speed.model import traffic
+from benchmarks.speed.model import level_size, traffic
+from bspdefd._backward.grid.lattice import choose
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, int(sys.argv[1]))
 comm, member = ensemble.comm, ensemble.ensemble_rank
@@ -88,26 +89,29 @@ def study():
 
 
 def counted_traffic():
-    """Return the messages and bytes that a step sends, and what the model counts."""
-    loop, sent = bs.compile(problem(V, noise_dim=2, flux=None), scheme, 4, ensemble=ensemble), []
+    """Return the nodes of a step and the messages and bytes that it sends, and the model's."""
+    stated = problem(V, noise_dim=2, flux=None, driver=lambda t, w, y, z: fd.sin(y) * z[0])
+    loop, sent = bs.compile(stated, scheme, 4, ensemble=ensemble), []
     loop.advance()
     team = loop._of.team
     real = team.members
 
     class Counting:
-        def Isend(self, buffer, *arguments):
-            sent.append(buffer.nbytes)
-            return real.Isend(buffer, *arguments)
+        def Alltoallv(self, out, into):
+            _, (counts, _), datatype = out
+            sent.extend(count * datatype.size for count in counts if count)
+            return real.Alltoallv(out, into)
 
         def __getattr__(self, name):
             return getattr(real, name)
 
     team.members = Counting()
     loop.advance()
-    nodes, messages, halo = traffic(loop._sweep.lattice, 2, 0.25, 0.125, team.rank, team.size)
+    lattice, _ = choose(bs.XiGrid(), 0.5, 0.125, 2)
+    levels = (level_size(lattice, 2, t, 0.5) for t in (0.375, 0.25))
+    modelled = traffic(*levels, 2, team.rows.size, team.size)
     held = len(loop._sweep.level.fields["y"])
-    share = real.allreduce(held) / team.size
-    return (len(sent), sum(sent), held), (3 * messages, 8 * 4 * halo * team.rows.size, nodes), share
+    return (held, len(sent), sum(sent)), tuple(each[team.rank] for each in modelled)
 
 
 def message(action):

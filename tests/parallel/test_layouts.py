@@ -29,9 +29,8 @@ def test_every_rank_has_the_serial_answer_and_the_same_errors(serial, members, s
         "unlike steps": "the same steps" if members > 1 else "no error",
         "unlike meshes": "the same mesh" if members > 1 else "no error",
     }
-    for fields, messages, (sent, modelled, share) in found:
-        assert sent == modelled and (sent[0] > 0) == (members > 1)
-        assert sent[2] < 1.1 * share
+    for fields, messages, (sent, modelled) in found:
+        assert sent == modelled and (sent[1] > 0) == (members > 1)
         for case, parts in serial.items():
             for ours, theirs in zip(fields[case], parts, strict=True):
                 size = max(np.abs(theirs).max(), np.abs(parts[0]).max())

@@ -8,7 +8,6 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix, Selection
 from bspdefd._blocks.algebra.member_solver import MemberSolver
 from bspdefd._blocks.algebra.solver import Solver
@@ -30,7 +29,7 @@ class Nonlinearity(Protocol):
     def __call__(self, y: Block, members: Members) -> Block:
         """Return F(y)."""
 
-    def jacobian(self, y: Block, members: Members) -> MemberMatrix | Matrix:
+    def jacobian(self, y: Block, members: Members) -> MemberMatrix:
         """Return dF/dy."""
 
 

@@ -22,7 +22,6 @@ from bspdefd._blocks.algebra.equation import (
     small,
     weights,
 )
-from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix
 from bspdefd._blocks.algebra.member_solver import MemberSolver, member_bytes
 from bspdefd._blocks.algebra.newton import Newton
@@ -141,7 +140,7 @@ class _Among:
     def __call__(self, y: Block, members: Members) -> Block:
         return np.asarray(self._load(y, self._members[members]))
 
-    def jacobian(self, y: Block, members: Members) -> MemberMatrix | Matrix:
+    def jacobian(self, y: Block, members: Members) -> MemberMatrix:
         """Return dF/dy."""
         return self._load.jacobian(y, self._members[members])
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -49,21 +48,6 @@ class MemberMatrix:
         pattern, values = _converted[matrix]
         values = np.broadcast_to(values, (count, len(values)))
         return cls(pattern, values, matrix.rows, matrix.columns)
-
-    @classmethod
-    def stack(
-        cls, matrices: Sequence[Matrix], rows: Rows, columns: Rows | None = None
-    ) -> MemberMatrix:
-        """Return the one whose members are ``matrices``."""
-        entries = list(map(_entries, matrices))
-        keys = np.empty(0, dtype=np.int64)
-        for own, _ in entries:
-            keys = keys if np.array_equal(keys, own) else np.union1d(keys, own)
-        pattern = Pattern.of(keys, rows, columns or rows)
-        values = np.zeros((len(entries), len(keys)))
-        for member, (own, data) in zip(values, entries, strict=True):
-            member[pattern.places(own)] = data
-        return cls(pattern, values, rows, columns)
 
     def __len__(self) -> int:
         return len(self.values)

@@ -68,9 +68,6 @@ class Newton:
     def _find_step(self) -> None:
         equation = self._equation
         jacobian = equation.load.jacobian(self._y, equation.members)
-        if not isinstance(jacobian, MemberMatrix):  # it was that of the first member
-            each = zip(self._y[:, None], equation.members[:, None], strict=True)
-            jacobian = MemberMatrix.stack([equation.load.jacobian(*x) for x in each], equation.rows)
         if not jacobian.finite:
             finite = jacobian.finite_members
             self._fail(~finite, f"{_FAILED} the driver's derivative is NaN or infinite")
