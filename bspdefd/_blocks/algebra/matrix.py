@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 
 from bspdefd._blocks.kernels.native import Block, Multiplier
 from bspdefd._blocks.kernels.operation import Operation, function
+from bspdefd._blocks.kernels.pieces import run_in_pieces
 from bspdefd._blocks.ranks.rows import RowExchange, Rows, as_members
 from bspdefd._blocks.replay.recording import on_members
 from bspdefd._forms.reductions import terminals
@@ -88,7 +89,11 @@ class Matrix:
         local, exchange = self._local
         if self.rows.comm.size == 1:
             return on_members(self._product, block, local.shape[1])
-        product = on_members(self._product, exchange.extend(as_members(block)), local.shape[1])
+        if block.shape[-1] != self.columns.size:
+            raise ValueError(f"a block has {block.shape[-1]} rows, not {self.columns.size}")
+        own = as_members(block)
+        product = np.empty((len(own), self.rows.size))
+        run_in_pieces([(self._product, [[own, exchange.fetch(own)]])], [product])
         return product.reshape(*block.shape[:-1], self.rows.size)
 
     @cached_property
