@@ -98,7 +98,7 @@ class Leftovers:
             return None
         try:
             matrix = linear.mass.plus(dt / 4, linear.stiffness(t_next))
-            solver = linear.mass_solver.for_matrix(matrix)
+            solver = linear.solver_for(matrix)
             stiff = solver.solve(rate)
             for _ in range(3):
                 stiff -= solver.solve(linear.mass @ stiff)

@@ -7,10 +7,13 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
+import sympy as sp
 
 from bspdefd._blocks.algebra.history import HistorySum
 from bspdefd._blocks.algebra.limits import Spectrum
+from bspdefd._blocks.algebra.pencil import require_suited, require_unlimited
 from bspdefd._errors import SchemeError
+from bspdefd._forward.constraints import require_damping, without_mass_solves
 from bspdefd._forward.operations import Operations
 from bspdefd._forward.problem import ForwardStatement
 from bspdefd._forward.stages import SectorGuard, StageGuard
@@ -104,17 +107,27 @@ class _OneStep(Method):
                 f"{what if alpha < 1 else 'implicit_drift=True'} needs a MultistepScheme, "
                 f"such as MultistepScheme(1 - zeta), which is bdf1, or bdf2; not {scheme}"
             )
-        self.report = certify(scheme, asked.unsafe)
         self._family, self._asked, self._stages = family, asked, None
         if asked.stages is not None:
             self._stages = whole_number(asked.stages, "stages", family.least, MOST_STAGES)
+        if asked.problem.forms.constraints:
+            # Before the verdict, as Crank-Nicolson's would not say which scheme to take.
+            require_damping(family, self._stages, has_load=False)
+        self.report = certify(scheme, asked.unsafe)
         self.counts_stages = family.depends_on_s and asked.stages is None
 
     def fit(self, op: Operations, spectrum: Spectrum, stages: int | None = None) -> Fit:
         """Return the program for this operator, or raise if its steps are too long."""
         asked, stages = self._asked, stages or self._stages
-        guard = StageGuard(self._family, spectrum, asked.time, stages, asked.unsafe)
+        family, linear = self._family, op.linear
+        if linear.is_singular:
+            require_damping(family, stages, bool(op.terms))
+        if not linear.is_definite:
+            require_unlimited(family.scheme, family.length(stages or family.least) < np.inf)
+        guard = StageGuard(family, spectrum, asked.time, stages, asked.unsafe)
         recipe, limit = guard.recipe, float(guard.length)
+        if not linear.is_definite:
+            recipe = without_mass_solves(recipe, family.scheme)
         stages = guard.stage.count if self._family.depends_on_s else None
         there = {"b": op.terms, "r": op.has_boundary_data}
         absent = {name for name in there if not there[name]}
@@ -153,6 +166,10 @@ class _Multistep(Method):
         """Return the program for this operator, or raise if its steps are too long."""
         asked, report = self._asked, self.report
         scheme, steps, alpha = report.scheme, asked.time.steps, asked.problem.alpha
+        # The operator is taken at the newest level alone, which damps unless steps are limited.
+        require_suited(
+            op.linear, scheme, alpha == 1 and report.ok and report.step_limit != sp.oo, 0.0
+        )
         guard = SectorGuard(report, alpha, spectrum, asked.time, asked.unsafe)
         delta, order = [float(d) for d in scheme.coefficients], max(report.order, 1)
         if delta[0] <= 0:

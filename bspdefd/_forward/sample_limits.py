@@ -83,6 +83,9 @@ class SampleLimits:
     def _stiffness(self, linear: LinearPart) -> tuple[Block, NDArray[np.bool_]]:
         """Return each member's bound on dt λ_max, and whether K is symmetric and non-negative."""
         bounds, plain = [], []
+        if not linear.is_definite:  # no scheme has a limit, and only a sample's own guard can tell
+            count = len(linear.stiffness(self._steps[0][0]))
+            return np.where(self._finite(linear), 0.0, np.nan), np.zeros(count, dtype=bool)
         for t, dt in self._steps if linear.varies_in_time else self._steps[-1:]:
             K = linear.stiffness(t)
             least, largest = member_ranges(K.__matmul__, len(K), linear.mass_solver, self._start)

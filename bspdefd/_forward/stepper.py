@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from bspdefd._blocks.replay.recording import Recording, deferred, deferred_all, 
 from bspdefd._errors import ProblemError, SampleError
 from bspdefd._forms.reading import EXACT, Reading
 from bspdefd._forward.batch import Batch, Group, State
+from bspdefd._forward.constraints import ConstraintChecks
 from bspdefd._forward.loads import Blocks
 from bspdefd._forward.methods import Methods
 from bspdefd._forward.operations import Operations
@@ -89,6 +91,7 @@ class Stepper:
             self.reading.fix("noise", self.randomness.stated)
             self.operations = op = Operations(problem, linear, self.time, fast, method.joins_loads)
             op.has_singular_drift = op.may_be_singular and self._of(range(8)).is_singular_at_zero()
+        self._checks = ConstraintChecks(problem, op, fast) if linear.is_singular else None
         self._limits: SampleLimits | None = None
         if linear.by_member:
             self._limits = SampleLimits(
@@ -225,7 +228,9 @@ class Stepper:
         def stepped(group: Group, state: State, noise: Blocks | None) -> State:
             op = group.operations
             op.idle = np.flatnonzero(np.isin(group.members, batch.idle)) if batch.failed else ()
-            state = group.program.step(op, n, state, noise)
+            checks = self._checks
+            with checks.during(op, n, state["u"], noise) if checks else nullcontext():
+                state = group.program.step(op, n, state, noise)
             reasons.update({int(group.members[k]): why for k, why in op.take_failures().items()})
             return state
 

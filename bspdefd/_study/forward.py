@@ -151,7 +151,7 @@ class ForwardStudy:
             return _against_exact(self._steppers[level], norms, u)
         if level in self._transfers:
             u = self._transfers[level] @ u
-        return norms(final[partner] - u)
+        return norms((final[partner] - u) * _measured(self._steppers[partner]))
 
     def _merged(self) -> dict[str, Moments]:
         merged: dict[str, Moments] = defaultdict(lambda: Moments(len(self._plan.levels)))
@@ -170,6 +170,13 @@ class ForwardStudy:
         for norm, sums in state["sums"].items() if self._team.rank == 0 else ():
             self._moments[norm].sums += sums
         self._runs.restore(archive, state)
+
+
+def _measured(stepper: Stepper) -> Block:
+    """Return 0 in the components that have no mass under a noise, which may be white in time."""
+    rows = stepper.rows
+    with_mass = rows.sum_of_each(stepper.linear.masses < np.inf) > 0
+    return rows.in_each_row(1.0 * (with_mass | (not stepper.problem.terms)))
 
 
 def _against_exact(stepper: Stepper, norms: Norms, u: Block) -> dict[str, Block]:

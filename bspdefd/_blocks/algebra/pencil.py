@@ -14,7 +14,7 @@ from bspdefd._errors import SchemeError
 
 _STEPS = 60
 _ROUNDING, _MARGIN = 1e-8, 1.02
-_WOULD_DO = (
+WOULD_DO = (
     "Implicit Euler or BDF2 would do (implicit_euler or euler, and bdf2, in the catalogue), as "
     "would any L-stable scheme"
 )
@@ -30,7 +30,15 @@ def require_suited(linear: LinearPart, scheme: object, limited: bool, stiffest: 
 
     It is ``limited`` if it has a step limit.
     """
-    if linear.is_singular and (limited or not stiffest < 1 - 1e-6):
+    if linear.is_singular:
+        require_damped(scheme, limited, stiffest)
+    if not linear.is_definite:
+        require_unlimited(scheme, limited)
+
+
+def require_damped(scheme: object, limited: bool, stiffest: float) -> None:
+    """Do so for a mass that is singular."""
+    if limited or not stiffest < 1 - 1e-6:
         fault = (
             "has a step limit, which no step meets"
             if limited
@@ -38,12 +46,16 @@ def require_suited(linear: LinearPart, scheme: object, limited: bool, stiffest: 
         )
         raise SchemeError(
             "the mass is singular, and its constraints are infinitely stiff modes, which the "
-            f"scheme must damp. But {scheme} {fault}. {_WOULD_DO}"
+            f"scheme must damp. But {scheme} {fault}. {WOULD_DO}"
         )
-    if limited and not linear.is_definite:
+
+
+def require_unlimited(scheme: object, limited: bool) -> None:
+    """Do so for a mass that gives no inner product."""
+    if limited:
         raise SchemeError(
-            f"{scheme} has a step limit, which can be checked only for a mass that is symmetric "
-            f"and positive definite. Reorder the equations so that it is. Else: {_WOULD_DO}"
+            f"{scheme} has a step limit, which can be checked only for a mass that is symmetric, "
+            f"positive definite and not random. {WOULD_DO}"
         )
 
 
