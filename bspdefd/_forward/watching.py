@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from bspdefd._blocks.algebra.linear import LinearPart
-from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.team import Team
 from bspdefd._forward.barrier import overshoot
@@ -34,17 +32,6 @@ _IMPLICIT = (
 _NOTABLE = 0.02
 # The steps in which a multistep scheme can still extrapolate the initial transient.
 _TRANSIENT = 6
-
-
-@dataclass(frozen=True)
-class _OfSamples(Situation):
-    """A situation whose members have the matrices of ``linear``, which may be one sample's."""
-
-    linear: LinearPart | None = None
-
-    def stiffness(self, linear: LinearPart) -> Matrix:
-        """Return K."""
-        return super().stiffness(self.linear or linear)
 
 
 class ForwardWatch:
@@ -90,7 +77,7 @@ class ForwardWatch:
         if not self.watch.is_on:
             return
         if n == 0 or self._followed is None:
-            self._meet(n, batch)
+            self._meet(n, before, batch)
         if len(batch.failed) == len(batch.samples):
             return
         if batch.samples == self._followed:
@@ -101,14 +88,18 @@ class ForwardWatch:
             if self._leftovers is not None and batch.samples[0] not in batch.failed:
                 self._leftovers.follow(n, batch.state["u"])
             if self._correlation.applies and n in self._correlations_due:
-                self._check_correlation(n, batch)
+                self._check_correlation(n, before, batch)
 
-    def _meet(self, n: int, batch: Batch) -> None:
+    def _meet(self, n: int, before: Block, batch: Batch) -> None:
         """Decide whether to follow a block that has taken its first step."""
         self._blocks += 1
         follow = self._blocks.bit_count() == 1 and self._blocks.bit_length() % 2
-        if batch.inputs and (risk := self._risks(n, batch).max()) > 1.25 * self._record:
-            follow, self._record = True, risk
+        if batch.inputs:
+            risk = self._risks(n, before, batch).max()
+            # An explicit drift is near its limit from 1 on, where no new record is needed.
+            near = not self._implicit and risk > max(1.0, 0.8 * self._record)
+            if near or risk > 1.25 * self._record:
+                follow, self._record = True, max(risk, self._record)
         if follow:
             self._followed = batch.samples
             self.watch.restart()
@@ -133,12 +124,14 @@ class ForwardWatch:
         change = op.drift(t, u + nudge * direction) - op.drift(t, u)
         return dt * rows.largest(op.without_boundary(change / (nudge * op.linear.masses)))
 
-    def _risks(self, n: int, batch: Batch) -> Block:
+    def _risks(self, n: int, before: Block, batch: Batch) -> Block:
         """Return about dt times the fastest reaction of each member's drift, or growth by its K."""
         op, u, rows = batch.operations, batch.state["u"], self._rows
         risks = np.zeros(len(u))
         if self.watch.term is not None:
-            risks += self._reaction(op, n, u, 1.0 if self.watch.term.is_pointwise else self._signs)
+            direction = 1.0 if self.watch.term.is_pointwise else self._signs
+            states = [u] if self.watch.term.is_linear else [before, (before + u) / 2, u]
+            risks += np.fmax.reduce([self._reaction(op, n, each, direction) for each in states])
         if op.linear.by_member:
             _, t, dt = op.times(n)
             stiffness = op.operator(t)
@@ -147,17 +140,17 @@ class ForwardWatch:
         risks[batch.idle] = 0.0
         return np.nan_to_num(risks, nan=0.0)
 
-    def _suspects(self, n: int, batch: Batch) -> list[int]:
+    def _suspects(self, n: int, before: Block, batch: Batch) -> list[int]:
         """Return the members to look at: only one, if each has its own random inputs."""
         alive = np.setdiff1d(np.arange(len(batch.samples)), batch.idle)
         sizes = self._rows.largest(batch.state["u"])[alive]
         if not batch.inputs:
             return sorted({int(alive[k]) for k in (0, sizes.argmax(), sizes.argmin())})
-        risks = self._risks(n, batch)[alive]
+        risks = self._risks(n, before, batch)[alive]
         return [int(alive[(risks if risks.max() > _NOTABLE else sizes).argmax()])]
 
     def _situation(self, n: int, before: Block, batch: Batch) -> Situation:
-        members = self._suspects(n, batch)
+        members = self._suspects(n, before, batch)
         op = batch.operations.member(members[0])
         (t, t_next, dt), earlier, after = op.times(n), before[members], batch.state["u"][members]
         if self._implicit:
@@ -168,7 +161,7 @@ class ForwardWatch:
             growth = self._reaction(op, n, earlier, 1.0) if self.watch.term else np.inf
             earlier = earlier[leap > 1.25 * growth + 1]
         load = None if self.watch.term is None else lambda u, _: op.drift(t, u[:, 0])
-        return _OfSamples(
+        return Situation(
             t_next,
             dt,
             np.concatenate([earlier, after])[:, None],
@@ -176,7 +169,7 @@ class ForwardWatch:
             partial(self._smooth, _program_of(batch, members[0]), op, n),
             earlier=len(earlier) or len(after),
             explicit=not self._implicit,
-            linear=op.linear,
+            own=op.linear,
         )
 
     def _smooth(
@@ -196,8 +189,8 @@ class ForwardWatch:
         if fault := overshoot(op, n, before[[member]], after):
             self.watch.tell(fault)
 
-    def _check_correlation(self, n: int, batch: Batch) -> None:
-        member = self._suspects(n, batch)[0]
+    def _check_correlation(self, n: int, before: Block, batch: Batch) -> None:
+        member = self._suspects(n, before, batch)[0]
         op, u = batch.operations.member(member), batch.state["u"][[member]]
         if fault := self._correlation.fault(op.times(n)[1], u, op.inputs, op.linear):
             self.watch.tell(fault)

@@ -106,3 +106,12 @@ def test_samples_whose_data_are_undefined_fail_alone(V, datum):
     exact = {"operator": 1, "initial": root, "drift": 1 + root}[datum]
     assert result.observables["u"][drawn > -1] == pytest.approx(exact, rel=0.05)
     assert f"sample {min(result.failed)}" in result.path(min(result.failed)).failure
+
+
+def test_a_drift_that_is_too_stiff_in_a_few_samples_is_warned_of(V):
+    a = bs.RandomNumber(V.mesh())
+    problem = bs.ForwardProblem(V, 2, drift=lambda t, u: -fd.exp(a) * fd.sin(u), initial=1)
+    options = {"seed": 1, "samples": 2000, "block": 50}
+    with pytest.warns(bs.StabilityWarning, match="drift .* unstable.* implicit_drift=True"):
+        bs.solve(problem, implicit_euler.scheme, 16, **options)
+    bs.solve(problem, bdf2.scheme, 16, implicit_drift=True, **options)
