@@ -2,4 +2,7 @@
 
 from benchmarks.suite import run_suite
 
-run_suite("benchmarks.papers", ["theta", "stokes", "stabilised", "yan", "fractional", "catalogue"])
+run_suite(
+    "benchmarks.papers",
+    ["theta", "stokes", "stabilised", "yan", "fractional", "multilevel", "catalogue"],
+)

@@ -13,6 +13,7 @@ from benchmarks.suite import say
 
 TOLERANCE, SEEDS = 1.3e-3, (1, 2, 3)
 LESS_WORK, LESS_TIME = 100, 10
+_TIMED_STEPS = 1024
 
 
 def cheapest_plain(error: float) -> tuple[int, int, int, int]:
@@ -34,13 +35,13 @@ def _estimate(seed: int, tolerance: float = TOLERANCE) -> bs.Estimate[float]:
 
 
 def _plain_seconds(cells: int, steps: int, samples: int) -> float:
-    """Time one block of samples, without building the loop, and scale that to all."""
-    block = 2**16 // (cells + 1) // 8 * 8
+    """Time a part of the samples and of the steps, without building the loop, and scale it."""
+    block = 3 * 2**16 // (cells + 1) // 8 * 8
     observables = {"energy": white_noise.energy}
     loop = bs.compile(
-        white_noise.problem(cells), scheme, steps, samples=block, observables=observables
+        white_noise.problem(cells), scheme, _TIMED_STEPS, samples=block, observables=observables
     )
-    return timed(loop.run)[0] * samples / block
+    return timed(loop.run)[0] * samples / block * steps / _TIMED_STEPS
 
 
 def main() -> bool:
@@ -63,7 +64,6 @@ def main() -> bool:
             f"    {name:<8} ours {ours:8.3g}  plain {plain:8.3g}  {plain / ours:7.1f}x  "
             f"(target {target}x: {'met' if met else 'MISSED'})"
         )
-    say(
-        f"    for an error of {TOLERANCE:g} its work is {cheapest_plain(TOLERANCE)[0] / work:.0f}x ours"
-    )
+    least = cheapest_plain(TOLERANCE)[0]
+    say(f"    for an error of {TOLERANCE:g} its work is {least / work:.0f}x ours")
     return held

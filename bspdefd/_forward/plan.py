@@ -12,7 +12,7 @@ import numpy as np
 from bspdefd._blocks.ranks.team import Team
 from bspdefd._forward.identity import data_fingerprints, identity_of_run, require_same_run
 from bspdefd._forward.observables import observables
-from bspdefd._forward.rates import predicted_rates
+from bspdefd._forward.rates import Rates, predicted_rates
 from bspdefd._forward.stepper import Stepper
 from bspdefd._job.job import Job
 from bspdefd._job.memory import factor_bytes, require_fits, size
@@ -31,6 +31,12 @@ def agreed_seed(seed: object, team: Team, job: Job) -> int:
     seed = job.stored_setting("seed") if seed is None else seed
     with team.together():
         return drawn if seed is None else whole_number(seed, "seed", 0)
+
+
+def rates_of(stepper: Stepper) -> Rates:
+    """Return the strong rates that the theory predicts."""
+    singular = stepper.operations.has_singular_drift
+    return predicted_rates(stepper.problem, stepper.report.order, singular)
 
 
 def steps_apart(stepper: Stepper, samples: int, job: Job) -> int:
@@ -81,7 +87,7 @@ class Plan:
             observables=list(self.observed),
         )
         require_same_run(stepper, self.observed)
-        self.rates = predicted_rates(stepper.problem, stepper.report.order)
+        self.rates = rates_of(stepper)
         self.text = self._described()
 
     def _described(self) -> str:

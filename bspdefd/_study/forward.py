@@ -16,8 +16,7 @@ from bspdefd._errors import ProblemError
 from bspdefd._forms.reading import Reading
 from bspdefd._forms.spaces import error_of
 from bspdefd._forward.identity import identity_of_run
-from bspdefd._forward.plan import MEMORY, agreed_seed
-from bspdefd._forward.rates import predicted_rates
+from bspdefd._forward.plan import MEMORY, agreed_seed, rates_of
 from bspdefd._forward.stepper import Stepper
 from bspdefd._job.job import Job
 from bspdefd._noise.normals import MOST_SAMPLES
@@ -134,9 +133,8 @@ class ForwardStudy:
                 for stepper in self._steppers.values():
                     stepper.warn()
             job.save(self._save, finished=True)
-        problem = self._finest.problem
-        predicted = predicted_rates(problem, self._finest.report.order)[plan.direction]
-        seed = self._seed if problem.is_random else None
+        predicted = rates_of(self._finest)[plan.direction]
+        seed = self._seed if self._finest.problem.is_random else None
         return study_of(plan.variable, plan.levels, plan.against, self._merged(), predicted, seed)
 
     def _add(self, bundle: Bundle[int]) -> None:

@@ -19,6 +19,7 @@ def joined(identities: Sequence[Identity]) -> Identity:
             digest_of([datum.structure for datum in each]),
             np.concatenate([datum.numbers for datum in each]),
             [values for datum in each for values in datum.fields],
+            each[0].comm,
         )
         for name, each in data.items()
     }

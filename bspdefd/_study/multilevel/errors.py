@@ -60,10 +60,13 @@ class Change:
         """Return the size of the mean, plus that many standard errors."""
         return np.abs(self.mean) + errors * self.error
 
-    def ratio_to(self, finer: Change) -> Reals:
-        """Return a cautious estimate of the factor by which a ``finer`` change is smaller."""
+    def ratio_to(self, finer: Change, earlier: Reals | float) -> Reals:
+        """Return a cautious estimate of the factor by which a ``finer`` change is smaller.
+
+        The ``earlier`` one, up to 2, holds unless the samples say otherwise.
+        """
         # In a sample the changes fall no faster than in the mean, and are far easier to measure.
-        guess = np.maximum(_ratio(self.spread, finer.spread), _SLOW)
+        guess = np.maximum(_ratio(self.spread, finer.spread), np.minimum(earlier, 2))
         least, most = _ratio(self.size(-1), finer.size(1)), _ratio(self.size(2), finer.size(-2))
         return np.clip(guess, least, most)
 
@@ -105,7 +108,9 @@ def _measured(rungs: Sequence[Rung], direction: str) -> tuple[Change, list[tuple
 def tail_of(rungs: Sequence[Rung], direction: str, fastest: float, tolerance: Reals) -> Tail:
     """Return the tail. No refinement is believed to gain more than the factor ``fastest``."""
     last, pairs = _measured(rungs, direction)
-    ratios = [np.minimum(before.ratio_to(after), fastest) for before, after in pairs]
+    ratios: list[Reals] = []
+    for before, after in pairs:
+        ratios.append(np.minimum(before.ratio_to(after, ratios[-1] if ratios else _SLOW), fastest))
     # A mean that passes through zero looks like a sudden gain.
     size = np.zeros_like(tolerance)
     for before, _ in pairs:
@@ -125,7 +130,10 @@ def tail_of(rungs: Sequence[Rung], direction: str, fastest: float, tolerance: Re
         gain = _ratio(pairs[-_TRUSTED][0].size(2), last.size(-2))
         stalled = matters & (gain <= _SLOW) & (ratios[-1] < _STEADY)
     ratio = np.maximum(ratio, _LEVEL)
-    bias = np.where(unknown | stalled, np.inf, (size + last.error) / (ratio - 1))
+    # What the last change may be, to judge by its own samples or by the one before.
+    foreseen = pairs[-1][0].size(1) / ratio if pairs else np.inf
+    most = np.maximum(size, np.minimum(last.size(1), foreseen))
+    bias = np.where(unknown | stalled, np.inf, most / (ratio - 1))
     remainder, doubt = _extrapolated(last, pairs, fastest)
     remainder = np.where((doubt < bias) & np.isfinite(bias), remainder, 0.0)
     bias = np.where(remainder != 0, doubt, bias)

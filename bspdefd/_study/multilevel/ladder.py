@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from bspdefd._errors import SchemeError, SolveError, StabilityWarning, warn
+from bspdefd._errors import ResolutionWarning, SchemeError, SolveError, StabilityWarning, warn
 from bspdefd._forward.identity import identity_of_run, require_same_run
 from bspdefd._forward.observables import Observable, observables
 from bspdefd._forward.plan import MEMORY
+from bspdefd._forward.problem import ForwardProblem
 from bspdefd._forward.stepper import Stepper
 from bspdefd._job.identity import Identity
 from bspdefd._job.memory import factor_bytes, require_fits
@@ -31,7 +32,7 @@ _BYTES = 2000
 
 @dataclass
 class Run:
-    """The problem on one grid, its observables, and the warnings that building them has ``held``."""
+    """The problem on one grid, its observables, and the ``held`` warnings about the grid."""
 
     stepper: Stepper
     observed: dict[str, Observable]
@@ -75,6 +76,7 @@ class Ladder:
         )
         self._sizes, self._settings = (memory, block), settings
         self.team = problems.team(coarsest.cells)
+        self._said: set[str] = set()
         self._runs: dict[Grid, Run] = {}
         self._coupled: dict[tuple[Grid, ...], CoupledRuns[Grid]] = {}
 
@@ -83,19 +85,26 @@ class Ladder:
         if grid not in self._runs:
             with self.team.together():
                 problem = self._problems.forward(grid.cells)
-            team = self._problems.team(grid.cells)
-            # A level's samples are drawn on its own grid, and must be independent of the others'.
-            seed = (self._seed << 96) + (grid.along(SPACE) << 48) + grid.steps
-            settings = {**self._settings, "guard": watched and self._settings["guard"]}
-            with warnings.catch_warnings(record=True, action="always") as held:
-                stepper = Stepper(problem, self._scheme, team, grid.steps, seed, **settings)
-                with team.together():
-                    observed = observables(
-                        self._functions, stepper.reading, team.rows, settings["fast"]
-                    )
-                require_same_run(stepper, observed)
-            self._runs[grid] = Run(stepper, observed, held or [])
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                self._runs[grid] = run = self._built(problem, grid, watched)
+            for each in caught or ():
+                if issubclass(each.category, ResolutionWarning | StabilityWarning):
+                    run.held.append(each)
+                elif (message := str(each.message)) not in self._said:
+                    self._said.add(message)
+                    warn(message, each.category)
         return self._runs[grid]
+
+    def _built(self, problem: ForwardProblem, grid: Grid, watched: bool) -> Run:
+        team = self._problems.team(grid.cells)
+        # A level's samples are drawn on its own grid, and must be independent of the others'.
+        seed = (self._seed << 96) + (grid.along(SPACE) << 48) + grid.steps
+        settings = {**self._settings, "guard": watched and self._settings["guard"]}
+        stepper = Stepper(problem, self._scheme, team, grid.steps, seed, **settings)
+        with team.together():
+            observed = observables(self._functions, stepper.reading, team.rows, settings["fast"])
+        require_same_run(stepper, observed)
+        return Run(stepper, observed, [])
 
     def _allows(self, grid: Grid, watched: bool = False) -> bool:
         try:

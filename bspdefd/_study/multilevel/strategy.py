@@ -16,7 +16,7 @@ MOST_WORK = 1e13
 """Without a budget, an estimate that would take more is not attempted."""
 
 # Shares of the tolerance. The error is itself an estimate, so it is kept well inside.
-_ACCEPTED, _AIM, _BIAS, _DOUBT = 0.85, 0.8, 0.6, 0.05
+_ACCEPTED, _AIM, _BIAS, _DOUBT = 0.85, 0.8, 0.6, 0.12
 _FEWEST_LEVELS = 3
 # A new level gets this much work, within these numbers of samples; the first ones get more.
 _PILOT_WORK, _FEWEST, _MOST, _FIRST = 2**20, 8, 1024, 64
@@ -141,15 +141,18 @@ class Standing:
 
     def _to_see_the_bias(self, tolerance: Reals) -> float:
         """Return the finest level's samples at which sampling alone cannot call for a new level."""
-        factor, excess = 1.0, self.bias / (_BIAS * tolerance)
+        count, factor, allowed = self._counts[-1], 1.0, _BIAS * tolerance
+        excess = self.bias / allowed
         for tail in self.tails.values():
-            # Near the goal, a sharper look may save a whole level.
-            share = np.where(excess < 3, 1 / 10, 1 / 4)
-            enough = np.maximum(share * tail.last.size(), _DOUBT * tolerance * (tail.ratio - 1))
-            doubted = (excess > 1) & np.isfinite(excess) & (tail.last.error > enough)
-            if doubted.any():
-                factor = max(factor, 2, ((tail.last.error / enough)[doubted] ** 2).max())
-        return self._counts[-1] * min(factor, 4)
+            size, error = tail.last.size(), tail.last.error
+            enough = np.maximum(size / 4, _DOUBT * tolerance * (tail.ratio - 1))
+            # Near the goal, a few more samples may save a level, which would cost more.
+            enough = np.where((excess < 2) & (count < 4 * _FEWEST), size / 20, enough)
+            matters = (excess > 1) & np.isfinite(excess) & (tail.bias > allowed / 4)
+            if (doubted := matters & (error > enough)).any():
+                with np.errstate(divide="ignore"):
+                    factor = max(factor, 2, ((error[doubted] / enough[doubted]) ** 2).max())
+        return float(count * min(factor, 4))
 
     def _levels_needed(self, allowed: Reals) -> dict[str, int]:
         """Return the directions to refine, with the fewest refinements that each may need.
