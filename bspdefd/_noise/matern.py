@@ -83,7 +83,7 @@ class _MaternSampler(WienerSampler):
         whole = (nodes, self.rows)
         early = site.setting.early_laws
         scalar = whole if early else (_scalar(nodes), _scalar(self.rows))
-        self._filter = WhittleFilter(*scalar, noise.length, noise.smoothness, site.solver)
+        self._filter = WhittleFilter(*scalar, noise.length, noise.smoothness, site.solver, early)
         if not early:
             self._calibrate(noise)
             if scalar[0] is not nodes:

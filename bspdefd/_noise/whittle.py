@@ -27,6 +27,7 @@ class WhittleFilter:
 
     The fields have these ``rows``. White noise of the variance ``strength`` would give them the
     variance 1 in the whole space. A fractional part of the power is a sum of partial fractions.
+    With ``seam`` a periodic extrusion has a wall there, as checkpoints of version 1 do.
     """
 
     def __init__(
@@ -36,7 +37,9 @@ class WhittleFilter:
         length: float,
         smoothness: float,
         solver_for: Callable[[Matrix], Solver],
+        seam: bool = False,
     ) -> None:
+        self._seam = seam
         self._nu, self._solver_for = smoothness, solver_for
         self._kappa, d = math.sqrt(2 * smoothness) / length, nodes.mesh.topological_dimension
         gammas = math.exp(math.lgamma(smoothness + d / 2) - math.lgamma(smoothness))
@@ -57,9 +60,7 @@ class WhittleFilter:
         mesh = self.nodes.mesh
         if not mesh.extruded:
             return fd.ds
-        # The unfitted filter stays as it was for the checkpoints that were drawn with it.
-        seam = mesh.extruded_periodic and self._robin is not None
-        return fd.ds_v if seam else fd.ds_v + fd.ds_t + fd.ds_b
+        return fd.ds_v if mesh.extruded_periodic and not self._seam else fd.ds_v + fd.ds_t + fd.ds_b
 
     def _factorise(self) -> None:
         u, v = fd.TrialFunction(self.nodes.space), fd.TestFunction(self.nodes.space)
@@ -96,7 +97,7 @@ class WhittleFilter:
         response = np.asarray(solver.solve(self.mass @ np.ones((1, self.nodes.size))))
         exposure = (1 / np.clip(response, 1e-12, 1.0) - 1) / _ROBIN
         excess = np.maximum(exposure - mesh.topological_dimension - 0.5, 0.0)
-        if not self.nodes.largest(excess)[0] and not (mesh.extruded and mesh.extruded_periodic):
+        if not self.nodes.largest(excess)[0]:
             return self
         beta = 1 / (1 / _ROBIN + 2 * self._nu * excess)
         other = copy.copy(self)

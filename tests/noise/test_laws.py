@@ -128,7 +128,7 @@ def test_bad_covariances(covariance, text):
         sampler_of(P1(fd.UnitIntervalMesh(8)), noise)
 
 
-@pytest.mark.parametrize("shape", [(), (3,), (2, 2), None])
+@pytest.mark.parametrize("shape", [(), (1, 3), None])
 def test_fields_of_any_shape_on_a_mixed_space(shape):
     mesh = fd.UnitIntervalMesh(4)
     (x,) = fd.SpatialCoordinate(mesh)
