@@ -50,6 +50,13 @@ class Noise:
     shape: Shape | None = None
     _is_brownian: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        if "covariance" in vars(cls) and cls._sampler is not Noise._sampler:
+            raise ProblemError(
+                f"{cls.__name__}.covariance would not be used, as its base class is sampled in "
+                "another way: derive from bs.Noise itself"
+            )
+
     def covariance(self, x: NDArray[np.float64], y: NDArray[np.float64]) -> ArrayLike:
         """Return the covariances of points ``x[i]`` and ``y[i]``, for coordinates i.
 
