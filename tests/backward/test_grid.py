@@ -10,7 +10,6 @@ from bspdefd.schemes import euler, theta_memoryless, theta_set3
 from scipy.stats import norm
 
 import bspdefd as bs
-from bspdefd._backward.grid.nodes import count, split
 from bspdefd._backward.grid.stencil import folded, stencils
 
 trapezoid = theta_set3.scheme
@@ -34,19 +33,10 @@ def test_expectations_do_not_amplify_over_many_steps_edges_included(radius):
     for variance in VARIANCES:
         for extent in (3, 20):
             nodes = range(-extent, extent + 1)
-            matrix = folded(stencils(variance, radius)[0], nodes, extent).toarray()
+            matrix = folded(stencils(variance, radius)[0], nodes, nodes)
             assert np.abs(np.linalg.eigvals(matrix)).max() < 1 + 1e-11
             assert np.linalg.norm(np.linalg.matrix_power(matrix, 10_000), np.inf) < 2
             np.testing.assert_allclose(matrix @ nodes, nodes, atol=1e-11)
-
-
-@pytest.mark.parametrize(
-    ("extent", "dimension", "members"), [(20, 1, 3), (0, 1, 4), (1, 1, 7), (9, 3, 12)]
-)
-def test_the_split_is_complete_and_balanced(extent, dimension, members):
-    boxes = split(extent, dimension, members)
-    assert sum(map(count, boxes)) == (2 * extent + 1) ** dimension
-    assert np.ptp([list(map(len, box)) for box in boxes], axis=0).max() <= 1
 
 
 @pytest.mark.parametrize("steps", [8, 64])

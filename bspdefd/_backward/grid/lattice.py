@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from bspdefd._blocks.kernels.native import Block
 from bspdefd._errors import ProblemError
 from bspdefd._numbers import positive_number, whole_number
 
@@ -27,7 +30,8 @@ class XiGrid:
     At time t the nodes are ``start + spacing * k``, out to about ``width * sqrt(t)`` on each axis.
     Expectations integrate the polynomial through ``radius`` nodes on either side. The grid is
     refined while its estimated relative error is above ``tolerance``, unless ``spacing`` or
-    ``width`` is given, which fixes it.
+    ``width`` is given, which fixes it. For a `Diffusion`, ``width`` counts its own standard
+    deviations, and each of those has ``sqrt(T) / spacing`` nodes.
 
     From four Brownian motions on the grid is ``sparse``. That has no spacing, width or radius, and
     grows to the ``tolerance`` within a most number of ``nodes``.
@@ -67,15 +71,21 @@ class Lattice:
     reach: float = 0.0
     lead: float = 0.0
 
-    def extent(self, t: float) -> int:
-        """Return the number of nodes on either side of the start at time ``t``."""
-        if t == 0 and not (self.reach or self.lead):
-            return 0
+    @property
+    def deviations(self) -> float:
+        """How many standard deviations the nodes reach, without their margin."""
+        return math.hypot(self.width, COVERED) if self.lead else self.width
+
+    def beyond(self, reach: float, spread: Block | float, t: Block | float) -> Block:
+        """Return how many nodes a side needs, when w may be ``spread`` beyond ``reach`` by t."""
         # Even a short time spreads a value over the whole stencil, and a little beyond it.
         margin = max(self.radius + 1, 2 * self.radius - 5)
-        width = math.hypot(self.width, COVERED) if self.lead else self.width
-        spread = width * math.sqrt(t + self.lead) / self.spacing
-        return math.ceil(self.reach / self.spacing + math.hypot(spread, margin))
+        count = np.ceil(reach / self.spacing + np.hypot(spread / self.spacing, margin))
+        return count * np.logical_or(t, self.reach or self.lead)
+
+    def extent(self, t: float) -> int:
+        """Return the number of nodes on either side of a Brownian motion's start at time ``t``."""
+        return int(self.beyond(self.reach, self.deviations * math.sqrt(t + self.lead), t))
 
     def covered(self, t: float) -> float:
         """Return how far from the start the fields are accurate at time ``t``."""
@@ -107,6 +117,6 @@ def choose(settings: XiGrid, T: float, step: float, order: int) -> tuple[Lattice
     tolerance = settings.tolerance or min(max(3e-2 * time_error, least), most)
     digits = -math.log10(min(max(tolerance, 1e-13), 1e-4))
     radius = settings.radius or min(math.ceil(digits) + 2, 10)
-    spacing = settings.spacing or min(0.45 * 0.92 ** (digits - 4), 0.8 * math.sqrt(T))
+    spacing = settings.spacing or 0.45 * 0.92 ** (digits - 4) * math.sqrt(T)
     width = settings.width or math.sqrt(2 * math.log(10) * digits) + 0.7
     return Lattice(spacing, width, radius), tolerance

@@ -15,6 +15,7 @@ Weights = NDArray[np.float64]
 # Up to this variance, in squared spacings, no stencil amplifies any frequency.
 _LARGEST_VARIANCE = 0.8
 _NEGLIGIBLE = 1e-22
+_LARGEST_DENSE = 10**5
 
 
 def lagrange(points: Weights, nodes: NDArray[Any]) -> Weights:
@@ -22,14 +23,6 @@ def lagrange(points: Weights, nodes: NDArray[Any]) -> Weights:
     own = np.eye(len(nodes), dtype=bool)
     factors = (points[:, None, None] - nodes) / np.where(own, 1, nodes[:, None] - nodes)
     return np.where(own, 1.0, factors).prod(axis=2)
-
-
-def interpolation(point: float, radius: int, extent: int) -> tuple[NDArray[np.intp], Weights]:
-    """Return the nodes of -extent to extent that lie around ``point``, and their weights."""
-    nearest = round(point)
-    radius = 0 if point == nearest else max(min(radius, extent - abs(nearest)), 0)
-    nodes = np.arange(nearest - radius, nearest + radius + 1)
-    return nodes, lagrange(np.array([point]), nodes)[0]
 
 
 def _interpolated(variance: float, radius: int) -> tuple[Weights, Weights]:
@@ -67,29 +60,28 @@ def _trimmed(weights: Weights) -> Weights:
     return weights[first : len(weights) - first]
 
 
-def needed(targets: range, reach: int, extent: int) -> range:
-    """Return the nodes of -extent to extent that `folded` uses, for a stencil of this reach."""
-    if not targets:
-        return range(0)
-    return range(max(targets.start - reach, -extent), min(targets.stop + reach, extent + 1))
-
-
-def folded(weights: Weights, targets: range, extent: int) -> scipy.sparse.csr_array:
-    """Return the matrix that applies ``weights`` at ``targets``, from the `needed` nodes.
+def folded(
+    weights: Weights, targets: range, sources: range | int
+) -> Weights | scipy.sparse.csr_array:
+    """Return the matrix that applies ``weights`` at ``targets``; an integer k means -k to k.
 
     Past an edge, g(edge + d) = 2 g(edge) - g(edge - d). That is exact for linear g, and what is
     left of g has only the stencil's own frequencies, so nothing grows.
     """
-    reach = len(weights) // 2
-    sources = needed(targets, reach, extent)
+    sources = sources if isinstance(sources, range) else range(-sources, sources + 1)
+    reach, last = len(weights) // 2, len(sources) - 1
     rows = np.repeat(np.arange(len(targets)), len(weights))
-    nodes = (np.array(targets)[:, None] + np.arange(-reach, reach + 1)).ravel()
+    nodes = (
+        rows + np.tile(np.arange(-reach, reach + 1), len(targets)) + targets.start - sources.start
+    )
     values = np.tile(weights, len(targets))
-    while (outside := np.abs(nodes) > extent).any():
-        edges = np.sign(nodes[outside]) * extent
+    while (outside := (nodes < 0) | (nodes > last)).any():
+        edges = np.clip(nodes[outside], 0, last)
         rows = np.concatenate([rows, rows[outside]])
         values = np.concatenate([np.where(outside, -values, values), 2 * values[outside]])
         nodes[outside] = 2 * edges - nodes[outside]
         nodes = np.concatenate([nodes, edges])
     shape = (len(targets), len(sources))
-    return scipy.sparse.csr_array((values, (rows, nodes - sources.start)), shape)
+    if math.prod(shape) > _LARGEST_DENSE:
+        return scipy.sparse.csr_array((values, (rows, nodes)), shape)
+    return np.bincount(rows * shape[1] + nodes, values, math.prod(shape)).reshape(shape)

@@ -2,27 +2,39 @@
 
 from __future__ import annotations
 
-import json
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bspdefd._backward.fields import Fields
-from bspdefd._backward.grid.lattice import WARNING_LEVEL, Lattice
-from bspdefd._backward.grid.stencil import interpolation, lagrange
-from bspdefd._backward.histories.paths import path_values, point, require_covered
-from bspdefd._backward.histories.recording import FORMAT, VERSION, run_of, stored_extent
+from bspdefd._backward.grid.lattice import WARNING_LEVEL
+from bspdefd._backward.histories.interpolation import Interpolation, relative_errors
+from bspdefd._backward.histories.layout import Layout
+from bspdefd._backward.histories.paths import (
+    Draw,
+    brownian_path,
+    drawing,
+    path_values,
+    point,
+    require_covered,
+)
+from bspdefd._backward.histories.recording import FORMAT, VERSION, run_of
+from bspdefd._backward.problem import BackwardProblem
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.rows import Rows
-from bspdefd._errors import ProblemError, ResolutionWarning, StorageError
+from bspdefd._errors import ProblemError, ResolutionWarning, StorageError, warn
 from bspdefd._forms.spaces import require_lagrange
+from bspdefd._forms.statement import statement_of
 from bspdefd._numbers import real_number
 from bspdefd._storage import hdf5
+
+_FINER = "Solve with a smaller spacing, xi=XiGrid(spacing=...)"
+_SHORTER = "Read them at the time of a step, or take shorter steps near T"
 
 
 def open_history(file: str | os.PathLike[str], problem: Any) -> StoredHistory:
@@ -33,14 +45,16 @@ def open_history(file: str | os.PathLike[str], problem: Any) -> StoredHistory:
     space = getattr(problem, "Z", None) or getattr(problem, "V", problem)
     require_lagrange(space, "problem")
     path = Path(file).absolute()
+    diffuses = isinstance(problem, BackwardProblem) and problem.state is not None
+    draw = drawing(statement_of(problem)) if diffuses else None
     try:
-        return StoredHistory(path, {"y": Rows(space)})
+        return StoredHistory(path, {"y": Rows(space)}, draw=draw)
     except StorageError as refusal:
         if len(space) != 2:
             raise
         # A Stokes problem's history has the two parts as fields of their own.
         with suppress(StorageError):
-            return StoredHistory(path, dict(zip("yp", Rows(space).parts, strict=True)))
+            return StoredHistory(path, dict(zip("yp", Rows(space).parts, strict=True)), draw=draw)
         raise refusal from None
 
 
@@ -50,7 +64,10 @@ class StoredHistory:
     It answers for the run that it was opened on. Once another has replaced the file, it refuses.
     """
 
-    def __init__(self, file: Path, rows: Mapping[str, Rows], run: str | None = None) -> None:
+    def __init__(
+        self, file: Path, rows: Mapping[str, Rows], run: str | None = None, draw: Draw | None = None
+    ) -> None:
+        rows = {name: part for name, part in rows.items() if name in ("y", "p")}
         self.file, self._rows = file, rows
         self._origin: tuple[Any, ...] = () if run is None else (run,)
         numberings = {name: part.numbering for name, part in rows.items()}
@@ -63,7 +80,7 @@ class StoredHistory:
                     f"release reads up to {VERSION}: upgrade bspdefd"
                 )
             same = set(stored["points"]) == set(rows) and all(
-                numberings[name].matches(stored[f"points/{name}"][...])
+                numberings[name].matches(stored[f"points/{name}"])
                 and stored[f"paths/{name}"].shape[-1] == part.total
                 for name, part in rows.items()
             )
@@ -72,7 +89,12 @@ class StoredHistory:
             self.times: Block = stored["times"][...]
             self.paths: Block = stored["paths/w"][...]
             self._start, self._order = stored.attrs["start"], int(stored.attrs["order"])
-            self._lattice = Lattice(**json.loads(stored.attrs["lattice"]))
+            self._layout = Layout.read(stored)
+            self._brownian = bool(stored.attrs.get("brownian", True))
+            self._draw = partial(brownian_path, self._start) if self._brownian else draw
+            if "paths/exercise" in stored:
+                self._rows = {**rows, "exercise": rows["y"]}
+            self._typical: Block | None = None
             self._whole = sorted(map(int, stored.get("levels", ())))
             self._origin = self._origin_of(stored)
 
@@ -114,6 +136,9 @@ class StoredHistory:
                 self._require_written(stored, [nearest])
                 names = [n for n in stored["paths"] if n != "w" and (n != "p" or t < times[-1])]
                 values = {name: stored[f"paths/{name}"][matching[0], nearest] for name in names}
+                if "doubts" in stored:
+                    doubts = dict(zip("yz", stored["doubts"][matching[0], nearest], strict=True))
+                    self._judge(stored, t, w, values, doubts, WARNING_LEVEL, _FINER)
             else:
                 values = self._interpolated(stored, t, w, nearest if on_step else None)
         own = {
@@ -125,12 +150,14 @@ class StoredHistory:
     def along(self, path: Any = None, *, seed: int | None = None) -> list[Fields]:
         """Return the `Fields` along a path, at each stored step, from t = 0 on.
 
-        ``path`` is w = start + W_t at each of ``times``, or a function of t. Without it, a Brownian
-        path is drawn from ``seed``.
+        ``path`` is w at each of ``times``, or a function of t. Without it, a path of the state
+        is drawn from ``seed``.
         """
         if (path is None) == (seed is None):
             raise ProblemError("along takes either a path or a seed")
-        values = path_values(seed if path is None else path, self.times, self._start)
+        values = path_values(
+            seed if path is None else path, self.times, len(self._start), self._draw
+        )
         kept = any(np.abs(stored - values).max() <= 1e-12 for stored in self.paths)
         if not (kept or self._whole):
             raise ProblemError(f"this path is outside what was stored: {self._contents()}")
@@ -162,51 +189,62 @@ class StoredHistory:
             raise ProblemError(
                 f"(t, w) = ({t:g}, {w.tolist()}) is outside what was stored: {self._contents()}"
             )
-        require_covered(t, w, self._start, self._lattice.covered(max(t, 0.0)))
+        assert self._layout is not None
+        require_covered(t, w, self._layout.intervals(t))
+        reader = Interpolation(stored["levels"], self._layout, self._order, self._brownian)
+        doubts = {}
         for name in ("y", "z", "p"):
-            count = len(times) - (name == "p")
-            if f"paths/{name}" not in stored or step == count:
+            if f"paths/{name}" not in stored or (name == "p" and step == len(times) - 1):
                 continue
-            if step is None:
-                # Later levels are wider, so they are preferred.
-                points = min(max(self._order, 1) + 1, count)
-                levels = min(int(np.searchsorted(times, t)) - 1, count - points) + np.arange(points)
-                weights = lagrange(np.array([t]), times[levels])[0]
-            else:
-                levels, weights = np.array([step]), np.ones(1)
+            levels = reader.around(name, t) if step is None else np.array([step])
             self._require_written(stored, levels)
-            parts = [
-                self._in_w(stored[f"levels/{n}/{name}"], int(n), w, name == "y") for n in levels
-            ]
-            values[name] = np.tensordot(weights, parts, 1)
+            values[name], *errors = reader.field(name, t, w, levels)
+            doubts[name] = np.abs(errors).sum(axis=0)
+        if "paths/exercise" in stored:
+            values["exercise"] = reader.region(t if step is None else times[step], w)
+        doubts = {name: self._largest(doubts[name]) for name in "yz"}
+        if self._judge(stored, t, w, values, doubts, WARNING_LEVEL, _FINER):
+            return values
+        more = reader.around("y", t, more=1)
+        if step is None and reader.is_near_T(t) and stored["written"][...][more].all():
+            more = more if len(more) > len(reader.around("y", t)) else more[1:]
+            doubts = {n: self._largest(reader.field(n, t, w, more)[0] - values[n]) for n in "yz"}
+            self._judge(stored, t, w, values, doubts, 10 * WARNING_LEVEL, _SHORTER)
         return values
 
-    def _in_w(self, nodes: Any, index: int, w: Block, judge: bool) -> Block:
-        """Interpolate one level. A lower degree shows whether the nodes resolve it here."""
-        lattice = self._lattice
-        extent = stored_extent(lattice, self.times[index])
-        weights = np.ones((2, 1))
-        for offset in w - self._start:
-            along = np.zeros((2, 2 * extent + 1))
-            for row, radius in zip(
-                along, (lattice.radius, max(lattice.radius - 2, 1)), strict=True
-            ):
-                where, factors = interpolation(offset / lattice.spacing, radius, extent)
-                row[where + extent] = factors
-            weights = (weights[:, :, None] * along[:, None]).reshape(2, -1)
-        both, size = np.zeros((2, *nodes.shape[1:])), 0.0
-        used = np.flatnonzero(weights.any(axis=0))
-        for piece in np.array_split(used, -(-len(used) // 32)):
-            values = nodes[piece]
-            both += np.tensordot(weights[:, piece], values, 1)
-            size += np.abs(weights[0, piece]) @ np.abs(values).reshape(len(piece), -1).max(axis=1)
-        if judge and (error := np.abs(both[0] - both[1]).max()) > WARNING_LEVEL * size:
-            warnings.warn(
-                f"the ξ-grid does not resolve the fields at t = {self.times[index]:g}, w = "
-                f"{w.tolist()}: interpolating them has a relative error of about "
-                f"{error / size:.1e}. "
-                "Solve with a smaller spacing, xi=XiGrid(spacing=...)",
+    def _largest(self, values: Block) -> Block:
+        """Return the largest magnitude of each component, given all rows in the file's order."""
+        rows = self._rows["y"]
+        return rows.largest_of_each(values[..., rows.numbering.rows][None])[0]
+
+    def _typical_of(self, stored: Any) -> Block:
+        """Return the size of each component of y at t = 0 and the start, if the file has that."""
+        if self._typical is None and stored["written"][0]:
+            if 0 in self._whole and self._layout is not None:
+                reader = Interpolation(stored["levels"], self._layout, self._order, self._brownian)
+                self._typical = self._largest(reader.field("y", 0.0, self._start, np.array([0]))[0])
+            elif len(self.paths):
+                self._typical = self._largest(stored["paths/y"][0, 0])
+        return np.zeros(self._rows["y"].width) if self._typical is None else self._typical
+
+    def _judge(
+        self,
+        stored: Any,
+        t: float,
+        w: Block,
+        values: Mapping[str, Block],
+        doubts: Mapping[str, Block],
+        level: float,
+        advice: str,
+    ) -> bool:
+        """Warn, and return True, if the ``doubts`` in y or z are above ``level`` of the values."""
+        sizes = {name: self._largest(values[name]) for name in "yz"}
+        errors = relative_errors(doubts, sizes, self._typical_of(stored), self.times[-1])
+        name = max(errors, key=errors.__getitem__)
+        if errors[name] > level:
+            warn(
+                f"the ξ-grid does not resolve the fields at t = {t:g}, w = {w.tolist()}: "
+                f"interpolating {name} has a relative error of about {errors[name]:.1e}. {advice}",
                 ResolutionWarning,
-                stacklevel=2,
             )
-        return both[0]
+        return errors[name] > level

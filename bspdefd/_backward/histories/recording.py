@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import glob
-import json
-import math
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -19,9 +17,13 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from bspdefd._backward.discretisation import Discretisation
-from bspdefd._backward.grid.lattice import Lattice
-from bspdefd._backward.histories.paths import path_values, require_covered
-from bspdefd._backward.steps.sweep import Sweep
+from bspdefd._backward.grid.base import Grid
+from bspdefd._backward.grid.tensor import TensorGrid
+from bspdefd._backward.histories.interpolation import doubted
+from bspdefd._backward.histories.layout import Layout
+from bspdefd._backward.histories.paths import drawing, path_values, require_covered
+from bspdefd._backward.steps.resolution import Resolution
+from bspdefd._backward.steps.sweep import SHOWN, Sweep
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError, StorageError
@@ -32,7 +34,7 @@ from bspdefd._storage.funnel import Writer
 from bspdefd._storage.lock import partial_of, place_of
 
 FORMAT = "bspdefd history"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +67,6 @@ def run_of(stored: Any) -> str:
     return str(stored.attrs.get("run", ""))
 
 
-def stored_extent(lattice: Lattice, t: float) -> int:
-    """Return how many nodes on either side of the start interpolation at time ``t`` may need."""
-    wanted = math.ceil(lattice.covered(t + lattice.lead) / lattice.spacing) + lattice.radius
-    return min(wanted, lattice.extent(t))
-
-
 class Recorder:
     """Stores the levels of a sweep. The file is laid out first, so a crash spoils none."""
 
@@ -83,33 +79,34 @@ class Recorder:
         self._of, self._time, self._order = of, time, order
         self.file = self._target = place_of(settings.file)
         self._job = job
-        self._reserved: Lattice | None = None
+        self._reserved: Grid | None = None
+        self._layout: Layout | None = None
+        self._covered: Block | None = None
         self.overwrite = settings.overwrite
         self._whole = set(range(len(time.times))) if settings.paths is None else set()
         if settings.times is not None:
             self._whole = {
                 time.index(t, "each of a history's times") for t in np.atleast_1d(settings.times)
             }
-        start = of.problem.start
+        start, self.draw = of.problem.start, drawing(of.problem)
         paths = [
-            path_values(path, time.times, start)
+            path_values(path, time.times, len(start), self.draw)
             for path in ([] if settings.paths is None else settings.paths)
         ]
         self._paths = np.array(paths).reshape(-1, len(time.times), len(start))
-        self._teams: dict[str, Team] = {
-            name: of.teams[name] for name in ("y", "z", "p") if name in of.teams
-        }
+        self._teams: dict[str, Team] = {name: of.teams[name] for name in SHOWN if name in of.teams}
         self._writer = Writer(of.team, f"the history {self.file}")
 
     def describe(self) -> Any:
         """Return what decides the file's contents."""
         return [sorted(self._whole), self._paths.tolist()]
 
-    def require_possible(self, lattice: Lattice) -> None:
+    def require_possible(self, resolution: Resolution) -> None:
         """Raise now, before any work, if the file may not be written or a path leaves the grid."""
-        for path in self._paths:
-            for t, w in zip(self._time.times, path, strict=True):
-                require_covered(t, w, self._of.problem.start, lattice.covered(t))
+        self._covered = covered = resolution.covered(self._time.times)
+        for path in self._paths if covered is not None else ():
+            for t, w, intervals in zip(self._time.times, path, covered, strict=True):
+                require_covered(t, w, intervals)
         self._lock = self._job.lock_on(self.file, "history")
         self._writer.do(self._lock.take)
         self._writer.do(self._require_replaceable, self.file)
@@ -144,25 +141,27 @@ class Recorder:
             self.file.with_name(f"{self.file.name}.finer{refinement}") if refinement else self.file
         )
 
-    def reserve(self, lattice: Lattice, refinement: int = 0) -> None:
+    def reserve(self, grid: Grid, refinement: int = 0) -> None:
         """Lay out the file beside its place, so that a full disk shows before anything is lost."""
         points = {name: team.rows.numbering.points for name, team in self._teams.items()}
         writer, file = self._writer, partial_of(self.file)
+        if isinstance(grid, TensorGrid) and self._covered is not None:
+            self._layout = Layout.of(grid.design, self._time.times, self._covered)
         writer.do(self._lock.take)
         writer.do(self._require_replaceable, self._file_of(refinement))
-        writer.do(hdf5.create, file, partial(self._lay_out, lattice, points))
+        writer.do(hdf5.create, file, partial(self._lay_out, points))
         try:
             writer.check()
         except StorageError:
             self._lock.release()
             raise
-        self._reserved = lattice
+        self._reserved = grid
 
-    def begin(self, lattice: Lattice, refinement: int) -> None:
+    def begin(self, grid: Grid, refinement: int) -> None:
         """Put a file with no level yet in its place."""
         kept = self._of.team.everyone.bcast(os.path.exists(partial_of(self.file)))
-        if self._reserved != lattice or not kept:
-            self.reserve(lattice, refinement)
+        if self._reserved is not grid or not kept:
+            self.reserve(grid, refinement)
         self._target, self._reserved = self._file_of(refinement), None
         self._writer.do(partial_of(self.file).replace, self._target)
         if not refinement:
@@ -182,7 +181,8 @@ class Recorder:
         def look() -> None:
             try:
                 with hdf5.reading(self._target) as file:
-                    same = json.loads(file.attrs["lattice"]) == asdict(sweep.lattice)
+                    self._layout = layout = Layout.read(file)
+                    same = layout is None or layout.lattice == sweep.grid.describe()["lattice"]
                     same &= run_of(file) == self._job.run
                     whole = same and file["written"][sweep.index :].all()
             except hdf5.DAMAGE:
@@ -194,20 +194,25 @@ class Recorder:
 
         self._writer.do(look)
         self._writer.check()
+        self._layout = self._of.team.everyone.bcast(self._layout)
 
-    def _lay_out(self, lattice: Lattice, points: dict[str, Block], file: Any) -> None:
+    def _lay_out(self, points: dict[str, Block], file: Any) -> None:
         start, times = self._of.problem.start, self._time.times
         file.attrs.update(format=FORMAT, version=VERSION, order=self._order, start=start)
-        file.attrs.update(lattice=json.dumps(asdict(lattice)), run=self._job.run)
+        file.attrs.update(lattice="null", run=self._job.run, brownian=not self._of.problem.state)
+        if self._layout is not None:
+            self._layout.write(file)
+            hdf5.reserve(file, "doubts", (*self._paths.shape[:2], 2, self._of.rows.width))
         file["times"], file["paths/w"] = times, self._paths
         file["written"] = np.zeros(len(times), dtype=np.uint8)
         for name, team in self._teams.items():
             shape = (len(start),) * (name == "z") + (team.rows.total,)
-            if name != "z":
+            if name in ("y", "p"):
                 file[f"points/{name}"] = points[name]
             hdf5.reserve(file, f"paths/{name}", (*self._paths.shape[:2], *shape))
             for index in self._whole - ({len(times) - 1} if name == "p" else set()):
-                nodes = (2 * stored_extent(lattice, times[index]) + 1) ** len(start)
+                assert self._layout is not None
+                nodes = self._layout.count(times[index])
                 hdf5.reserve(file, f"levels/{index}/{name}", (nodes, *shape))
 
     @PETSc.Log.EventDecorator("bspdefd.store")
@@ -241,19 +246,30 @@ class Recorder:
             hdf5.fill(stream, layout[f"paths/{name}"], (labels[0], index), members[0])
 
         writer.do(open_file)
+        grid, team = sweep.grid, self._of.team
+        assert isinstance(grid, TensorGrid) and self._layout is not None
         if index in self._whole:
-            extent, nodes = stored_extent(sweep.lattice, level.t), level.nodes.indices(0)
-            inside = (np.abs(nodes) <= extent).all(axis=1)
-            labels: Any = np.ravel_multi_index(
-                (nodes[inside] + extent).T, (2 * extent + 1,) * nodes.shape[1]
-            )
+            own, labels = self._layout.places(grid.design, level.t, level.nodes.labels)
             for name in (name for name in self._teams if name in level.fields):
-                block = level.nodes.part(level.fields[name], 0)[inside]
-                writer.funnel(self._teams[name], labels, block, partial(write, name))
+                writer.funnel(
+                    self._teams[name], labels, level.fields[name][own], partial(write, name)
+                )
+
+        def write_doubts(number: int, doubts: list[Block]) -> None:
+            if "doubts" in layout:
+                hdf5.fill(stream, layout["doubts"], (number, index), doubts)
+
         for number, path in enumerate(self._paths):
             for name, values in sweep.at(path[index]).items():
-                own = values[: int(self._of.team.rank == 0)]
-                writer.funnel(self._teams[name], np.array([number]), own, partial(write_path, name))
+                first = values[: int(team.rank == 0)]
+                writer.funnel(
+                    self._teams[name], np.array([number]), first, partial(write_path, name)
+                )
+            rows, doubts = doubted(grid.design.axes, level.t, path[index])[1:], []
+            for name in ("y", "z"):
+                errors = np.array([grid.share_of(level.t, level.fields[name], x) for x in rows])
+                doubts.append(team.rows.largest_of_each(team.sum(errors)).sum(axis=0))
+            writer.do(write_doubts, number, doubts)
 
         def mark() -> None:
             stream.flush()

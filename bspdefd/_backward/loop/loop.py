@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import astuple
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from bspdefd._backward.discretisation import Discretisation
-from bspdefd._backward.grid.lattice import Lattice, XiGrid
-from bspdefd._backward.grid.resolution import Resolution
+from bspdefd._backward.grid.base import Grid
+from bspdefd._backward.grid.lattice import XiGrid
 from bspdefd._backward.histories.history import StoredHistory
 from bspdefd._backward.histories.recording import Recorder
 from bspdefd._backward.loop.limits import StepGuard
+from bspdefd._backward.loop.refinement import LatticeResolution
 from bspdefd._backward.loop.saving import (
     data_fingerprints,
     identity_of_run,
@@ -21,11 +22,13 @@ from bspdefd._backward.loop.saving import (
     save_sweep,
 )
 from bspdefd._backward.loop.solution import BackwardSolution
-from bspdefd._backward.loop.watching import BackwardWatch
+from bspdefd._backward.loop.watching import BackwardWatch, limit_of_z
 from bspdefd._backward.problem import BackwardProblem
+from bspdefd._backward.steps.resolution import Answer, Resolution
 from bspdefd._backward.steps.schedule import schedule
 from bspdefd._backward.steps.sweep import Sweep
 from bspdefd._backward.stokes import StokesStatement
+from bspdefd._blocks.algebra.member_solver import member_bytes
 from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError, SchemeError, SolveError
 from bspdefd._forms.reading import EXACT, Reading, too_late
@@ -37,6 +40,9 @@ from bspdefd._numbers import TimeGrid
 from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
 from bspdefd._symbolic.scheme import BackwardScheme, Scheme, certify
 from bspdefd._threads import in_turn
+
+# No node has a z for more Brownian motions than this: a sparse grid freezes the others.
+_MOST_SLOTS = 6
 
 
 class BackwardLoop:
@@ -75,9 +81,7 @@ class BackwardLoop:
             history,
         )
         self._recorder: Recorder | None = None
-        # The sweep under way, and the finished one that it is to improve on.
         self._sweep: Sweep | None = None
-        self._best: Sweep | None = None
         self._refinements = 0
         self._by_hand = self._ended_by_hand = False
         self._result: BackwardSolution | None = None
@@ -99,6 +103,10 @@ class BackwardLoop:
             self.report = report = certify(scheme, unsafe)
             self._reading = reading = Reading(given)
             problem = reading.own
+            # The nodes and their expectations are made from these.
+            reading.fix("state", [*reading.stated.drift, *reading.stated.volatility])
+            if not isinstance(xi, XiGrid | None):
+                raise ProblemError(f"xi must be a bspdefd.XiGrid, not {xi!r}")
             self._time = time = TimeGrid(steps, problem.T)
         team.require_same(scheme=scheme, steps=time.times.tobytes(), start=problem.start.tobytes())
         team.require_same(xi=xi, starts=starts, history=history is None, guard=self._watched)
@@ -109,23 +117,17 @@ class BackwardLoop:
             self._of = of = Discretisation(problem, team, parameters, fast)
             self._program = BackwardProgram(scheme, of.absent, scheme._starters(report.order))
             self._moves = schedule(self._program, time, report.order)
-            self._resolution = Resolution(of, time, report.order, xi, starts, history is not None)
             self._recorder = (
                 None if history is None else Recorder(history, of, time, report.order, job)
             )
         self.source = self._program.source
-        self.plan = self._planned(self._resolution.initial, iterative=bool(parameters))
-
-        guard = StepGuard(report, of, time) if report.ok else None
-        self._guard = None if unsafe else guard
-        if self._guard is not None:
-            self._guard.check(range(len(time.steps)))
-        # An unstable run looks unresolved on every grid, so refining it would be wasted.
-        self._resolution.adaptive &= guard is not None and guard.allows(range(len(time.steps)))
-
-        self._watch = None
+        self._limits = StepGuard(report, of, time) if report.ok else None
+        self._guard = None if unsafe else self._limits
+        self._watch: BackwardWatch | None = None
+        self._survey()
         if self._watched and report.ok:
-            self._watch = BackwardWatch(scheme._step(), float(report.step_limit), of, time)
+            limit = float(report.step_limit)
+            self._watch = BackwardWatch(scheme._step(), limit, of, time, self._resolution)
 
         settings = {
             "kind of problem": type(given).__name__,
@@ -133,7 +135,7 @@ class BackwardLoop:
             "number of steps": len(time.steps),
             "times": time.digest(),
             "start": problem.start.tolist(),
-            "ξ-grid": [*astuple(xi or XiGrid())[:4], self._resolution.initial.reach],
+            "ξ-grid": [*astuple(xi or XiGrid())[:4], self._resolution.reach],
             "divergence_free_z": of.constrain_z,
             "history": self._recorder and self._recorder.describe(),
         }
@@ -145,8 +147,30 @@ class BackwardLoop:
         )
         self._identify()
         if self._recorder is not None:
-            self._recorder.require_possible(self._resolution.initial)
+            self._recorder.require_possible(self._resolution)
         self._is_built = True
+
+    def _survey(self) -> None:
+        """Choose the ξ-grid for the data as they are now, and hold the steps to their limits."""
+        _, scheme, _, _, parameters, _, xi, starts, history = self._options
+        of, time, every = self._of, self._time, range(len(self._time.steps))
+        given = (of, time, self._moves, self.report.order, xi, starts, history is not None)
+        with self._team.together():
+            limit = cache(partial(limit_of_z, scheme._step(), len(every)))
+            self._resolution: Resolution = LatticeResolution(*given, limit)
+        nodes, words = self._resolution.plan()
+        self.plan = (
+            f"Grid: {of.rows.total:,} unknowns, {len(every):,} steps, {words}\nLayout: {self._team}"
+            f"\nMemory: about {memory.size(self._memory(nodes, bool(parameters)))} of data a rank"
+        )
+        if self._limits is not None and (grid := self._resolution.expected()) is not None:
+            self._limits.cover(grid)
+        if self._guard is not None:
+            self._guard.check(every)
+        # An unstable run looks unresolved on every grid, so refining it would be wasted.
+        self._resolution.adaptive &= self._limits is not None and self._limits.allows(every)
+        if self._watch is not None:
+            self._watch.resolution = self._resolution
 
     def _require_same_data(self) -> None:
         stated = self._reading.stated
@@ -176,6 +200,10 @@ class BackwardLoop:
             self._identify()
             self._sweep = None
         self._reading.refresh(changes, begun)
+        if not begun:
+            self._is_built = False
+            self._survey()
+            self._is_built = True
         if self._watch is not None:
             self._watch.watch.data_changed()
         if begun and changes != [EXACT]:
@@ -183,22 +211,17 @@ class BackwardLoop:
             self._by_hand = True
             self._job.note_change()
 
-    def _planned(self, lattice: Lattice, iterative: bool = True) -> str:
-        """Return the plan for ``lattice``; raise if it cannot fit in memory."""
-        of, team, q = self._of, self._of.team, self._of.problem.noise_dim
-        counts = [each.nodes(of.problem.T, q) for each in (lattice, lattice.companion())]
-        levels = 3 * self._program.levels - 2
+    def _memory(self, nodes: int, iterative: bool = True) -> float:
+        """Return the bytes that a rank needs for so many ``nodes``; raise if they cannot fit."""
+        of, team, q = self._of, self._of.team, min(self._of.problem.noise_dim, _MOST_SLOTS)
+        levels, own = 3 * self._program.levels - 2, math.ceil(nodes / team.size)
         fields = levels * (2 + q) + self._program.levels * (2 + 3 * q) + 6 + 3 * q
-        blocks = 8 * fields * math.ceil(sum(counts) / team.size) * of.rows.total / of.rows.comm.size
+        blocks = 8 * fields * own * of.rows.total / of.rows.comm.size
+        if of.linear.by_member or of.obstacle is not None:
+            blocks += own * member_bytes(of.rows)
         advice = "Use more machines, a coarser mesh, or a coarser xi=XiGrid(spacing=...)."
         memory.require_fits(team, blocks, advice)
-        factors = 0 if iterative else 2 * memory.factor_bytes(of.rows)
-        return (
-            f"Grid: {of.rows.total:,} unknowns, {len(self._time.steps):,} steps, up to "
-            f"{counts[0]:,} "
-            f"ξ nodes (spacing {lattice.spacing:.3g}) and {counts[1]:,} for the error estimate\n"
-            f"Layout: {team}\nMemory: about {memory.size(blocks + factors)} of data a rank"
-        )
+        return blocks + (0 if iterative else 2 * memory.factor_bytes(of.rows))
 
     @property
     def t(self) -> float:
@@ -218,11 +241,15 @@ class BackwardLoop:
             return self._result
         if not self.finished:
             self._follow_data()
-        sweep, history = self._started(), None
+        return self._solution(self._resolution.answer(self._started()))
+
+    def _solution(self, answer: Answer) -> BackwardSolution:
+        history, of = None, self._of
         if self._recorder is not None:
-            history = StoredHistory(self._recorder.file, self._of.field_rows, self._job.run)
-        grid = self._resolution.settings_of(sweep.lattice)
-        return BackwardSolution(self._of, self._reading, sweep, grid, sweep.error(), history)
+            history = StoredHistory(
+                self._recorder.file, of.field_rows, self._job.run, self._recorder.draw
+            )
+        return BackwardSolution(of, self._reading, answer, history)
 
     @in_turn
     def advance(self) -> None:
@@ -237,6 +264,7 @@ class BackwardLoop:
         self._step(self._started(), pressure=True)
         if self.finished:
             self._ended_by_hand = True
+            self._keep_history()
             self._finish()
 
     @in_turn
@@ -249,35 +277,52 @@ class BackwardLoop:
             self._follow_data()
         if self._result is None:
             with self._job.running():
-                self._complete(self._started())
+                self._complete_first()
+                self._keep_history()
                 while not self._by_hand and self._refine():
                     pass
                 self._finish()
         return self.solution
 
-    def _new_sweep(self, lattice: Lattice, sampling_error: float) -> Sweep:
-        tolerance = self._resolution.tolerance
-        return Sweep(self._of, self._program, self._moves, lattice, tolerance, sampling_error)
+    def _new_sweep(self, grid: Grid) -> Sweep:
+        if self._limits is not None and grid is not self._resolution.expected():
+            self._limits.cover(grid)
+        return Sweep(self._of, self._program, self._moves, grid, self._resolution.tolerance)
 
-    def _begin(self, lattice: Lattice, sampling_error: float) -> Sweep:
-        if lattice != self._resolution.initial:
-            self._planned(lattice)
-        sweep = self._new_sweep(lattice, sampling_error)
+    def _begin(self, grid: Grid) -> Sweep:
+        if grid is not self._resolution.expected():
+            self._memory(grid.size(self._of.problem.T))
+        sweep = self._new_sweep(grid)
         sweep.start()
+        self._resolution.after_step(sweep)
         if self._recorder is not None:
-            self._recorder.begin(lattice, self._refinements)
+            self._recorder.begin(grid, self._refinements)
             self._recorder.record(sweep)
         return sweep
 
-    def _started(self) -> Sweep:
+    def _started(self, grid: Grid | None = None) -> Sweep:
+        """Return the sweep under way, or begin the first: on ``grid``, or as the only one."""
         if self._sweep is None:
-            first = self._resolution.first()
+            grid = grid or self._resolution.first(only=True)
             if self._recorder is not None:
-                self._recorder.reserve(first[0])
+                self._recorder.reserve(grid)
             # This claims the history's file for the run, should it be killed while making that.
             self._job.save(self._save)
-            self._sweep = self._begin(*first)
+            self._sweep = self._begin(grid)
         return self._sweep
+
+    def _complete_first(self) -> None:
+        """Complete the sweep that is under way, or the first that succeeds."""
+        grid: Grid | None = self._sweep.grid if self._sweep else self._resolution.first(only=False)
+        while grid is not None:
+            try:
+                return self._complete(self._started(grid))
+            except (SolveError, ProblemError) as error:
+                settled = self._by_hand or self._refinements
+                grid = None if settled else self._resolution.instead(grid, error)
+                if grid is None:
+                    raise
+                self._sweep = None
 
     def _step(self, sweep: Sweep, pressure: bool) -> None:
         """Go to the next of the user's times."""
@@ -288,6 +333,7 @@ class BackwardLoop:
         pressure = pressure or index == 0 or self._recorder is not None
         before = None if self._watch is None else self._watch.before_step(sweep)
         sweep.advance_to(index, pressure)
+        self._resolution.after_step(sweep)
         if self._recorder is not None:
             self._recorder.record(sweep)
         if self._watch is not None and before is not None:
@@ -299,49 +345,57 @@ class BackwardLoop:
             self._job.progress.update(sweep.done(), f"t = {sweep.level.t:.4g}")
             self._job.after_step(self._save)
 
+    def _keep_history(self) -> None:
+        """Let the history of a further sweep, which has ended, replace the earlier one."""
+        if self._recorder is not None and self._refinements:
+            self._job.save(self._save)
+            self._recorder.end(keep=True)
+
     def _refine(self) -> bool:
         """Settle the sweep that has ended, and make a further one if its error calls for it."""
         ended, recorder = self._started(), self._recorder
-        earlier_error = math.inf if self._best is None else self._best.error()
-        if recorder is not None and self._refinements:
-            self._job.save(self._save)
-            recorder.end(keep=True)
-        error = ended.error()
-        following = self._resolution.following(ended.lattice, error, earlier_error)
-        if following is None:
+        grid = self._resolution.following(ended)
+        if grid is None:
             return False
-        self._job.progress.say(
-            f"The ξ-grid's estimated error is {error:.1e}: solving on a finer one"
-        )
         self._refinements += 1
-        try:
-            self._sweep, self._best = self._begin(*following), ended
-            self._complete(self._sweep)
-        except (SolveError, ProblemError):
-            # The data fail on the wider grid, or it does not fit. The estimate that we have stands.
-            self._sweep, self._best, self._by_hand = ended, None, True
-            if recorder is not None:
-                recorder.end(keep=False)
-        return True
+        while grid is not None:
+            if words := self._resolution.announce(grid):
+                self._job.progress.say(words)
+            try:
+                self._sweep = self._begin(grid)
+                self._complete(self._sweep)
+                self._keep_history()
+                return True
+            except (SolveError, ProblemError) as error:
+                self._sweep, grid = ended, self._resolution.instead(grid, error)
+                if recorder is not None:
+                    recorder.end(keep=False)
+        # The data fail on the wider grid, or it does not fit. The estimate that we have stands.
+        self._by_hand = True
+        return False
 
     def _finish(self) -> None:
         self._job.save(self._save, finished=True)
-        self._result = self.solution
-        self._resolution.warn_if_unresolved(self._started().lattice, self._result.xi_error)
+        answer = self._resolution.answer(self._started())
+        self._result = self._solution(answer)
+        self._resolution.warn_if_unresolved(answer)
 
     def _save(self, archive: ArchiveWriter) -> dict[str, Any]:
         if self._recorder is not None and self._sweep is not None:
             self._recorder.sync()
-        sweeps = {"sweep": self._sweep, "best": self._best}
-        saved = {k: save_sweep(archive, k, v, self._of) for k, v in sweeps.items() if v is not None}
-        return {"sweeps": saved, "refinements": self._refinements, "final": self._by_hand}
+        sweeps = {"sweep": save_sweep(archive, self._sweep, self._of)} if self._sweep else {}
+        state = {"sweeps": sweeps, "refinements": self._refinements, "final": self._by_hand}
+        return {**state, "resolution": self._resolution.save(archive)}
 
     def _restore(self, archive: ArchiveReader) -> None:
-        state, sweeps = archive.header["state"], {}
+        state = archive.header["state"]
         self._refinements, self._by_hand = state["refinements"], state["final"]
-        for name, saved in state["sweeps"].items():
-            sweeps[name] = self._new_sweep(Lattice(**saved["lattice"]), saved["sampling error"])
-            restore_sweep(archive, name, saved, sweeps[name], self._of)
-        self._sweep, self._best = sweeps.get("sweep"), sweeps.get("best")
-        if self._recorder is not None and self._sweep is not None:
-            self._recorder.resume(self._sweep, self._refinements)
+        if "resolution" in state:
+            self._resolution.restore(archive, state["resolution"])
+        if saved := state["sweeps"].get("sweep"):
+            # A checkpoint of version 1 has a lattice for its grid, and finishes on that.
+            self._by_hand |= "grid" not in saved
+            self._sweep = self._new_sweep(self._resolution.grid_from(saved.get("grid", saved)))
+            restore_sweep(archive, saved, self._sweep, self._of)
+            if self._recorder is not None:
+                self._recorder.resume(self._sweep, self._refinements)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bspdefd._backward.discretisation import Discretisation
-from bspdefd._backward.grid.nodes import Nodes
 from bspdefd._backward.problem import BackwardStatement
 from bspdefd._backward.steps.operations import Level
 from bspdefd._backward.steps.sweep import Sweep
@@ -20,49 +18,38 @@ from bspdefd._numbers import TimeGrid
 from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
 
 
-def _labels(nodes: Nodes) -> NDArray[np.intp]:
-    """Return the position of each of this member's nodes among those of both lattices."""
-    labels, first = [], 0
-    for lattice, extent in enumerate(nodes.extents):
-        indices = nodes.indices(lattice)
-        shape = (2 * extent + 1,) * indices.shape[1]
-        labels.append(first + np.ravel_multi_index((indices + extent).T, shape))
-        first += int(np.prod(shape))
-    return np.concatenate(labels)
+def save_level(archive: ArchiveWriter, name: str, level: Level, of: Discretisation) -> list[str]:
+    """Write a level's fields, and return their names."""
+    for field, block in level.fields.items():
+        archive.block(f"{name}/{field}", of.teams[field], level.nodes.labels, block)
+    return list(level.fields)
 
 
-def save_sweep(
-    archive: ArchiveWriter, name: str, sweep: Sweep, of: Discretisation
-) -> dict[str, Any]:
+def restore_level(
+    archive: ArchiveReader, name: str, fields: list[str], level: Level, of: Discretisation
+) -> Level:
+    """Return ``level`` with its saved ``fields``, split over today's members."""
+    numbers, labels = {f: of.teams[f].rows.numbering.rows for f in fields}, level.nodes.labels
+    with of.team.together():
+        blocks = {f: archive.block(f"{name}/{f}", numbers[f], labels) for f in fields}
+    return replace(level, fields=blocks)
+
+
+def save_sweep(archive: ArchiveWriter, sweep: Sweep, of: Discretisation) -> dict[str, Any]:
     """Write the levels, and return what else `restore_sweep` needs."""
-    for position, level in sweep.levels.items():
-        for field, block in level.fields.items():
-            archive.block(
-                f"{name}/{position}/{field}", of.teams[field], _labels(level.nodes), block
-            )
-    return {
-        "lattice": asdict(sweep.lattice),
-        "position": sweep.position,
-        "size": sweep.size,
-        "sampling error": sweep.sampling_error,
-        "levels": {str(position): list(level.fields) for position, level in sweep.levels.items()},
-    }
+    levels = {str(k): save_level(archive, f"sweep/{k}", x, of) for k, x in sweep.levels.items()}
+    return {"grid": sweep.grid.describe(), "position": sweep.position, "levels": levels}
 
 
 def restore_sweep(
-    archive: ArchiveReader, name: str, saved: dict[str, Any], sweep: Sweep, of: Discretisation
+    archive: ArchiveReader, saved: dict[str, Any], sweep: Sweep, of: Discretisation
 ) -> None:
-    """Give ``sweep`` its saved levels, split over today's members."""
-    sweep.position, sweep.size = saved["position"], saved["size"]
-    numbers = {field: team.rows.numbering.rows for field, team in of.teams.items()}
-    with of.team.together():
-        for key, names in saved["levels"].items():
-            t = sweep.moves[int(key)].t
-            nodes = sweep.nodes(t)
-            fields = {
-                f: archive.block(f"{name}/{key}/{f}", numbers[f], _labels(nodes)) for f in names
-            }
-            sweep.levels[int(key)] = Level(int(key), t, nodes, fields)
+    """Give ``sweep`` its saved levels."""
+    sweep.position = saved["position"]
+    for key, fields in saved["levels"].items():
+        t = sweep.moves[int(key)].t
+        level = Level(int(key), t, sweep.grid.nodes(t), {})
+        sweep.levels[int(key)] = restore_level(archive, f"sweep/{key}", fields, level, of)
 
 
 def identity_of_run(stated: BackwardStatement, rows: Rows, time: TimeGrid) -> Identity:

@@ -6,14 +6,14 @@ import math
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from ufl.algorithms import expand_derivatives
 
 from bspdefd._backward.discretisation import Discretisation
 from bspdefd._backward.fields import Fields
-from bspdefd._backward.grid.lattice import XiGrid
 from bspdefd._backward.histories.history import StoredHistory
 from bspdefd._backward.histories.paths import point, require_covered
-from bspdefd._backward.steps.sweep import Sweep
+from bspdefd._backward.steps.resolution import Answer
 from bspdefd._errors import ProblemError
 from bspdefd._forms.reading import EXACT, Reading
 from bspdefd._forms.reductions import substitute
@@ -28,16 +28,14 @@ class BackwardSolution(Fields):
     """The `Fields` at time ``t`` (0 after a whole solve) and w = start, on every ensemble member.
 
     ``xi_grid`` holds the settings of the ξ-grid that was used, and ``xi_error`` is the estimate of
-    its relative L2 error. Call the methods on every rank.
+    its relative L2 error, in the worst component of y and z. Call the methods on every rank.
     """
 
     def __init__(
         self,
         of: Discretisation,
         reading: Reading[Any],
-        sweep: Sweep,
-        xi_grid: XiGrid,
-        xi_error: float,
+        answer: Answer,
         history: StoredHistory | None,
     ) -> None:
         self._problem, self._history = of.problem, history
@@ -45,11 +43,9 @@ class BackwardSolution(Fields):
         closed = of.constraint is not None and of.constraint.closed
         self._centred = {"p": [0] * closed, "y": of.linear.centred, "z": of.linear.centred}
         self._rows = of.field_rows
-        # Only an interval of starts makes the last level worth keeping.
-        self._sweep = sweep if sweep.index == 0 and sweep.lattice.reach else None
-        self.xi_grid, self.xi_error = xi_grid, xi_error
-        values = {name: both[0] for name, both in sweep.at(of.problem.start).items()}
-        super().__init__(sweep.level.t, of.problem.start, values, self._rows)
+        self._at_a_start = answer.at
+        self.xi_grid, self.xi_error = answer.settings, answer.error
+        super().__init__(answer.t, of.problem.start, answer.values, self._rows)
 
     @in_turn
     def at(self, t: float, w: Any) -> Fields:
@@ -59,10 +55,10 @@ class BackwardSolution(Fields):
         t, w = real_number(t, "t"), point(w, len(self.w))
         if t != self.t:
             raise ProblemError(f"t = {t:g} is outside what was stored: {_NEEDS_HISTORY}")
-        require_covered(t, w, self.w, self._sweep.lattice.reach if self._sweep else 0.0)
-        if self._sweep is None:
-            return self
-        return Fields(t, w, {name: both[0] for name, both in self._sweep.at(w).items()}, self._rows)
+        if self._at_a_start is not None:
+            return Fields(t, w, self._at_a_start(w), self._rows)
+        require_covered(t, w, np.column_stack([self.w, self.w]))
+        return self
 
     @in_turn
     def along(self, path: Any = None, *, seed: int | None = None) -> list[Fields]:

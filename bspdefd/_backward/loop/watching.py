@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bspdefd._backward.discretisation import Discretisation
 from bspdefd._backward.steps.operations import Level
+from bspdefd._backward.steps.resolution import Resolution
 from bspdefd._backward.steps.sweep import Sweep
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._guard import ringing
@@ -25,10 +26,20 @@ _NODES, _MANY_UNKNOWNS = 5, 2000
 _CURE = "BDF2, MultistepScheme((1 - zeta) + (1 - zeta)**2 / 2), which has order 2"
 
 
+def limit_of_z(step: Step, steps: int) -> float:
+    """Return the largest sqrt(dt) b for which so many steps are stable with the driver b z."""
+    c = np.geomspace(0.25, 4, 25) + 0j
+    stable = BackwardModel(step).judge(Modes(0 * c, 0 * c, c)).excess * steps <= 1
+    return float(c[max(int(np.cumprod(stable).sum()) - 1, 0)].real)
+
+
 class BackwardWatch:
     """Follows the sweeps of a loop. All ranks must call the methods."""
 
-    def __init__(self, step: Step, limit: float, of: Discretisation, time: TimeGrid) -> None:
+    def __init__(
+        self, step: Step, limit: float, of: Discretisation, time: TimeGrid, resolution: Resolution
+    ) -> None:
+        self.resolution = resolution
         self._of, self._time, problem = of, time, of.problem
         self._model = model = BackwardModel(step)
         term = term_of("driver", problem.driver, [problem.y, *problem.z], problem.t)
@@ -68,9 +79,11 @@ class BackwardWatch:
 
     def _near(self, sweep: Sweep, level: Level, t: float) -> NDArray[np.intp]:
         """Return a few of this member's nodes, spread over those that w may reach by time t."""
-        start = self._of.problem.start
-        radius = _REACH * math.sqrt(t) + sweep.lattice.reach * math.sqrt(len(start))
-        near = np.flatnonzero(np.linalg.norm(level.nodes.w - start, axis=1) <= radius)
+        w, start = level.nodes.w, self._of.problem.start
+        likely = self.resolution.likely(t, w, _REACH)
+        if likely is None:
+            likely = np.linalg.norm(w - start, axis=1) <= _REACH * math.sqrt(t)
+        near = np.flatnonzero(likely)
         return near[np.linspace(0, len(near) - 1, min(_NODES, len(near))).astype(int)]
 
     def _situation(self, sweep: Sweep, before: Level) -> Situation | None:

@@ -94,11 +94,8 @@ class Operations:
 
     def expectations(self, *sums: Expectation) -> Block | tuple[Block, ...]:
         """Return the values of these sums of expectations, with one exchange."""
-        if isinstance(sums[0], np.ndarray):
-            values = sums
-        else:
-            computed(*(term.block for each in sums for term in each.terms))
-            values = expectations(*sums)
+        computed(*(term.block for each in sums for term in each.terms))
+        values = expectations(*sums)
         if self._failure is not None:
             raise self._failure
         return deferred(values[0]) if len(sums) == 1 else tuple(map(deferred, values))

@@ -7,6 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from bspdefd._backward.grid.base import Grid
 from bspdefd._backward.grid.lattice import XiGrid
 from bspdefd._backward.steps.sweep import Sweep
@@ -46,6 +49,18 @@ class Resolution(ABC):
     @abstractmethod
     def first(self, only: bool) -> Grid:
         """Return the grid to begin with, forgetting any sweeps. It may be the ``only`` one."""
+
+    def expected(self) -> Grid | None:
+        """Return the grid that a whole run begins with, if that is known beforehand."""
+        return None
+
+    def covered(self, t: Block) -> Block | None:
+        """Return the interval of w that a history has, by time and axis; None if paths only."""
+        return None
+
+    def likely(self, t: float, w: Block, deviations: float) -> NDArray[np.bool_] | None:
+        """Return which ``w`` are within ``deviations`` at time ``t``; None for a Brownian motion."""
+        return None
 
     def after_step(self, sweep: Sweep) -> None:  # noqa: B027 (few have a use for it)
         """Look at a level at one of the user's times, T included."""
