@@ -4,6 +4,7 @@ import importlib
 import os
 import sys
 import time
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
@@ -14,12 +15,12 @@ def say(line: str = "") -> None:
         print(line, flush=True)
 
 
-def run_suite(package: str, names: list[str]) -> None:
-    """Run the modules named in $ONLY, or all. Each ``main`` returns whether its checks held."""
+def run_suite(package: str, names: list[str], on_request: Sequence[str] = ()) -> None:
+    """Run the modules in $ONLY, or ``names``. Each ``main`` returns whether its checks held."""
     failed = []
     for name in os.environ.get("ONLY", "").split() or names:
-        if name not in names:
-            sys.exit(f"ONLY={name} is not one of {', '.join(names)}")
+        if name not in (known := [*names, *on_request]):
+            sys.exit(f"ONLY={name} is not one of {', '.join(known)}")
         started = time.perf_counter()
         if not importlib.import_module(f"{package}.{name}").main():
             failed.append(name)

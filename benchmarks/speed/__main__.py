@@ -2,17 +2,18 @@
 
 from benchmarks.suite import run_suite
 
-run_suite(
-    "benchmarks.speed",
-    [
-        "backward",
-        "stokes",
-        "forward",
-        "catalogue",
-        "fractional",
-        "guard",
-        "py_pde",
-        "scale",
-        "model",
-    ],
-)
+# The last has the figures of the two on request.
+MODULES = [
+    "backward",
+    "stokes",
+    "forward",
+    "catalogue",
+    "fractional",
+    "guard",
+    "py_pde",
+    "scale",
+    "model",
+    "multilevel",
+    "aims",
+]
+run_suite("benchmarks.speed", MODULES, on_request=["tuned", "two_ranks"])

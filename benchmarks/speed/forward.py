@@ -14,7 +14,7 @@ from firedrake.assemble import get_assembler
 
 import bspdefd as bs
 from benchmarks.speed.backward import LU
-from benchmarks.speed.timing import Rival, compare
+from benchmarks.speed.timing import Aim, Rival, compare, ratio_to
 
 STEPS, T, LENGTH = 64, 0.1, 0.1
 
@@ -94,7 +94,7 @@ def _initial(mesh: Any) -> Any:
 
 def against_firedrake(
     name: str, mesh: Any, noise: Any, samples: int, few: int, target: float
-) -> bool:
+) -> float:
     """Compare implicit Euler, per sample and step."""
     problem = heat(mesh, noise)
     options = {"samples": samples, "seed": 1, "observables": {"norm": lambda u: u * u * fd.dx}}
@@ -106,7 +106,7 @@ def against_firedrake(
         f"{1e6 * cost.seconds / samples / STEPS:.3g} against {1e6 * seconds / STEPS:.0f} µs "
         "a sample and step; " + same_answer(ours.result.observables["norm"], norms)
     )
-    return compare(f"{name}, {samples} samples", cost, seconds * samples, target, note)
+    return ratio_to(f"{name}, {samples} samples", cost, seconds * samples, target, note)
 
 
 def sk_rock_in_numpy(stages: int, samples: int, cells: int = 100) -> float:
@@ -143,26 +143,21 @@ def against_numpy(samples: int = 10_000) -> bool:
     problem = stochastic_heat.problem()
     ours = Rival(lambda: bs.solve(problem, sk_rock.scheme, STEPS, samples=samples, seed=1))
     result = ours.result
-    baseline, (norm, *_) = ours.between(lambda: sk_rock_in_numpy(result.stages, samples), 3)
+    baseline, (norm, *_) = ours.between(lambda: sk_rock_in_numpy(result.stages, samples), 2)
     own = (result.variance.dat.data_ro + result.mean.dat.data_ro**2).sum() / 100
     note = f"{result.stages} stages; E|u|^2 {own:.3g} against {norm:.3g}"
     return compare(f"SK-ROCK 1D, lumped, {samples} samples", ours.cost(), baseline, 3, note)
 
 
+def aims() -> list[Aim]:
+    """Return the row of the table of aims."""
+    name, mesh = "forward 2D, P1, 64 x 64, Matérn", fd.UnitSquareMesh(64, 64)
+    ratio = against_firedrake(name, mesh, bs.MaternNoise(LENGTH), 256, 64, 25)
+    return [(f"{name}: against the Firedrake loop", ratio, 25)]
+
+
 def main() -> bool:
-    """Time the three cases."""
-    met = [
-        against_firedrake(
-            "forward 1D, P1, 100 cells", fd.UnitIntervalMesh(100), bs.WhiteNoise(), 10_000, 400, 200
-        ),
-        against_firedrake(
-            "forward 2D, P1, 64 x 64, Matérn",
-            fd.UnitSquareMesh(64, 64),
-            bs.MaternNoise(LENGTH),
-            256,
-            100,
-            25,
-        ),
-        against_numpy(),
-    ]
-    return all(met)
+    """Time the cases in 1D."""
+    name, mesh = "forward 1D, P1, 100 cells", fd.UnitIntervalMesh(100)
+    ratio = against_firedrake(name, mesh, bs.WhiteNoise(), 10_000, 200, 200)
+    return against_numpy() and ratio >= 200

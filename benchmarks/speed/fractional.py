@@ -55,7 +55,7 @@ def by_hand() -> Callable[[], float]:
 def main() -> bool:
     """Time both."""
     problem = subdiffusion.problem(CELLS, alpha=ALPHA, space=H1, time=H2)
-    samples, few, observables = 1000, 100, {"norm": lambda u: u * u * fd.dx}
+    samples, few, observables = 1000, 50, {"norm": lambda u: u * u * fd.dx}
     ours = Rival(
         lambda: bs.solve(problem, scheme, STEPS, samples=samples, seed=1, observables=observables)
     )

@@ -6,7 +6,6 @@ is the same. Each takes the fewest steps with which it is stable and has a bias 
 
 import json
 import subprocess
-import sys
 from functools import reduce
 from pathlib import Path
 
@@ -15,20 +14,12 @@ import numpy as np
 from bspdefd.schemes.implicit_euler import scheme
 
 import bspdefd as bs
-from benchmarks.speed.timing import Rival, compare
+from benchmarks.speed.environments import python_with
+from benchmarks.speed.timing import FULL, Rival, compare
 
 T = 0.1
-ENVIRONMENT = Path(".venv", "py-pde")
-
-
-def their_python() -> Path:
-    """Return a Python that has py-pde. Its numba would hold back Firedrake's numpy."""
-    python = ENVIRONMENT / "bin" / "python"
-    if not (ENVIRONMENT / "ready").exists():
-        subprocess.run([sys.executable, "-m", "venv", ENVIRONMENT], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "py-pde", "numba"], check=True)
-        (ENVIRONMENT / "ready").touch()
-    return python
+# py-pde takes one sample after another, so it is timed on this share of them, and scaled.
+SHARE = 1 if FULL else 8
 
 
 def second_moment(dimension: int, steps: int | None = None) -> float:
@@ -64,20 +55,19 @@ def case(dimension: int, cells: int, samples: int) -> bool:
     ours = Rival(lambda: bs.solve(problem, scheme, steps, **options))
     ours.call()
     program = Path(__file__).with_name("py_pde_side.py")
-    theirs = json.loads(
-        subprocess.check_output(
-            [their_python(), "-I", program, *map(str, (dimension, cells, samples))]
-        )
-    )
+    python, few = python_with("py-pde", "py-pde", "numba"), samples // SHARE
+    command = [python, "-I", program, *map(str, (dimension, cells, few))]
+    theirs = json.loads(subprocess.check_output(command))
     note = (
         f"{steps} steps against {theirs['steps']}; estimates "
         f"{np.mean(ours.result.observables['I'] ** 2):.3g} "
-        f"and {theirs['mean']:.3g} of {exact:.3g} ± {exact * (2 / samples) ** 0.5:.1g}"
+        f"± {exact * (2 / samples) ** 0.5:.1g} and {theirs['mean']:.3g} "
+        f"± {exact * (2 / few) ** 0.5:.1g} of {exact:.3g}"
     )
     return compare(
         f"py-pde {dimension}D, {cells} cells a side, {samples} samples",
         ours.cost(),
-        theirs["seconds"],
+        theirs["seconds"] * samples / few,
         1,
         note,
     )

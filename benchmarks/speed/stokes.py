@@ -9,10 +9,12 @@ from bspdefd.schemes.euler import scheme
 from firedrake.assemble import get_assembler
 
 import bspdefd as bs
-from benchmarks.speed.backward import LU, NODES, expectations
-from benchmarks.speed.timing import Rival, Stopwatch, compare
+from benchmarks.speed.backward import LU, NODES, expectations, own_error
+from benchmarks.speed.timing import FULL, Rival, Stopwatch, compare
 
 STEPS = 10
+# The steps on which the baseline is timed: each costs it the same.
+TAKEN = STEPS if FULL else 1
 # PETSc's own LU cannot pivot. With a shift it works on this matrix, but is slower than MUMPS.
 SADDLE_POINT = {**LU, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}
 SADDLE_POINT |= {"mat_type": "aij", "snes_rtol": 1e-8}
@@ -57,7 +59,7 @@ def by_hand(Z: Any, ours: Rival) -> tuple[float, float]:
     velocity = both.subfunctions[0]
     level = np.sin(NODES + np.pi / 4)[:, None] * Eu.interpolate(flow).dat.data_ro.ravel()
     (E, E_dW), watch = expectations(1 / STEPS), Stopwatch()
-    for n in range(STEPS):
+    for n in range(TAKEN):
         means, moments = E @ level, E_dW @ level
         ours.turn()
         # The first solve compiles, free of charge.
@@ -80,5 +82,6 @@ def main() -> bool:
     problem = cubic_flow.problem(cells=64, divergence_free_z=False)
     ours = Rival(lambda: bs.solve(problem, scheme, steps=STEPS))
     baseline, error = by_hand(problem.Z, ours)
-    note = f"error {ours.result.errors()['u_L2']:.3e} against {error:.3e}"
+    own, baseline = own_error(problem, scheme, STEPS, TAKEN, "u_L2"), baseline * STEPS / TAKEN
+    note = f"error after {TAKEN} of the steps {own:.3e} against {error:.3e}"
     return compare(f"backward Stokes, 64 x 64, {STEPS} steps", ours.cost(), baseline, 25, note)

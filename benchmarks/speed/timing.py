@@ -1,5 +1,6 @@
 """Timing our solves and the baselines alike."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable
@@ -9,6 +10,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from benchmarks.suite import say
+
+FULL = bool(os.environ.get("FULL"))
+"""Whether the baselines take all their steps, and the largest runs are made."""
+
+Aim = tuple[str, float, float]
+"""A name, a figure, and the least that it should be."""
 
 
 class Stopwatch:
@@ -90,13 +97,18 @@ _peaks: list[float] = []
 
 def peak_flops() -> float:
     """Return the best rate yet of a large dense product, which is the most that a core can do."""
-    matrix = np.ones((1500, 1500))
-    _peaks.append(2 * 1500**3 / min(timed(lambda: matrix @ matrix)[0] for _ in range(5)))
+    matrix = np.ones((1000, 1000))
+    _peaks.append(2 * 1000**3 / min(timed(lambda: matrix @ matrix)[0] for _ in range(5)))
     return max(_peaks)
 
 
 def compare(case: str, ours: Cost, baseline: float, target: float, note: str = "") -> bool:
     """Print a ratio beside its target, and return whether it is met."""
+    return ratio_to(case, ours, baseline, target, note) >= target
+
+
+def ratio_to(case: str, ours: Cost, baseline: float, target: float, note: str = "") -> float:
+    """Print the same, and return the ratio."""
     ratio, peak = baseline / ours.seconds, peak_flops()
     met = ratio >= target
     say(
@@ -105,7 +117,15 @@ def compare(case: str, ours: Cost, baseline: float, target: float, note: str = "
         f"    {note}\n    {ours.flops / 1e9:.3g} Gflop, at {ours.flops / ours.seconds / peak:.0%} "
         f"of this core's {peak / 1e9:.0f} Gflop/s"
     )
-    return met
+    return ratio
+
+
+def report(rows: list[Aim]) -> bool:
+    """Print each figure beside its aim, and return whether all are met."""
+    width = max(len(name) for name, _, _ in rows)
+    for name, figure, aim in rows:
+        say(f"{name:<{width}} {figure:6.2f}  (aim {aim:g}: {'met' if figure >= aim else 'MISSED'})")
+    return all(figure >= aim for _, figure, aim in rows)
 
 
 def growth(case: str, small: float, large: float, most: float) -> bool:

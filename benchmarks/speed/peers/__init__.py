@@ -1,0 +1,1 @@
+"""Tuned programs for one problem each, which run in an environment with numba and JAX."""
