@@ -130,8 +130,9 @@ class SampleLimits:
         blocks = (range(first, min(first + size, count)) for first in range(0, count, size))
         bounds = np.concatenate([self._stiffness(self._of(each).linear)[0] for each in blocks])
         worst = int(np.nan_to_num(bounds, nan=0.0).argmax())
+        linear = self._of(range(worst, worst + 1)).linear
         try:
-            self._own(self._of(range(worst, worst + 1)).linear, 0, 0.0, False)
+            self._method.fit(self._op, self._spectrum(linear, 0, self._alone))
         except SchemeError as its:
             which = f"{worst}, the stiffest of the {'first ' * (count < self._count)}{count:,}"
             return SchemeError(f"for the random operator of sample {which}, {its}")

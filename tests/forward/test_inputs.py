@@ -1,10 +1,12 @@
 """Random inputs: each sample is the deterministic problem with that sample's values."""
 
 import re
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import pytest
+import ranks
 import sympy as sp
 from bspdefd.schemes import bdf2, bdf3, explicit_euler, exponential_euler, implicit_euler, sk_rock
 from firedrake import dx
@@ -115,3 +117,7 @@ def test_a_drift_that_is_too_stiff_in_a_few_samples_is_warned_of(V):
     with pytest.warns(bs.StabilityWarning, match="drift .* unstable.* implicit_drift=True"):
         bs.solve(problem, implicit_euler.scheme, 16, **options)
     bs.solve(problem, bdf2.scheme, 16, implicit_drift=True, **options)
+
+
+def test_two_ranks_give_the_samples_of_one_and_resume_each_other(tmp_path):
+    ranks.run(2, Path(__file__).with_name("layout_program.py"), tmp_path)
