@@ -53,6 +53,32 @@ def own_problem(folder, version="4.1", source=PROBLEM):
     return "mon problème.py"
 
 
+def kill_midway(count, arguments, folder, number=signal.SIGKILL):
+    """Send a signal after a seeded number of checkpoints, and a seeded part of a step."""
+    job = subprocess.Popen(
+        ranks.command(count, *arguments),
+        cwd=folder.parent,
+        env=ranks.ENVIRONMENT,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    rng, seen, file = np.random.default_rng(len(arguments)), set(), folder / "checkpoint.zip"
+    wanted = rng.integers(3, 20)
+    while len(seen) < wanted:
+        assert job.poll() is None, job.stderr.read()
+        if file.exists():
+            seen.add(file.stat().st_mtime_ns)
+        time.sleep(0.001)
+    time.sleep(0.005 * rng.random())
+    workers = psutil.Process(job.pid).children() if count > 1 else [job]
+    for worker in workers if number == signal.SIGKILL else workers[-1:]:
+        os.kill(worker.pid, number)
+    errors = job.communicate(timeout=60)[1]
+    assert job.returncode and not (folder / "record.json").exists()
+    return errors
+
+
 def test_a_folder_has_all_that_repeats_its_run(tmp_path):
     words = [
         "run",
@@ -148,31 +174,8 @@ def test_an_error_in_a_callback_ends_the_job_with_one_message(tmp_path, where):
 def test_a_killed_job_resumes_on_another_rank_count(tmp_path, words, counts, number):
     words = ["run", *words.split(), "--quiet"]
     bspdefd(1, tmp_path, *words, "--output", "whole")
-    command = ranks.command(
-        counts[0], "-m", "bspdefd", *words, "--output", "cut", "--checkpoint-interval", "0"
-    )
-    job = subprocess.Popen(
-        command,
-        cwd=tmp_path,
-        env=ranks.ENVIRONMENT,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
-    # The moment is a seeded number of checkpoints, and then a seeded part of a step.
-    rng, seen, file = np.random.default_rng(len(words)), set(), tmp_path / "cut" / "checkpoint.zip"
-    wanted = rng.integers(3, 20)
-    while len(seen) < wanted:
-        assert job.poll() is None, job.stderr.read()
-        if file.exists():
-            seen.add(file.stat().st_mtime_ns)
-        time.sleep(0.001)
-    time.sleep(0.005 * rng.random())
-    workers = psutil.Process(job.pid).children() if counts[0] > 1 else [job]
-    for worker in workers if number == signal.SIGKILL else workers[-1:]:
-        os.kill(worker.pid, number)
-    errors = job.communicate(timeout=60)[1]
-    assert job.returncode and not (tmp_path / "cut" / "record.json").exists()
+    flags = ["--output", "cut", "--checkpoint-interval", "0"]
+    errors = kill_midway(counts[0], ["-m", "bspdefd", *words, *flags], tmp_path / "cut", number)
     assert number == signal.SIGKILL or errors.count("--resume") == 1
 
     spatial = str(2 if counts[1] == 2 else 1)
@@ -201,12 +204,20 @@ def test_an_installed_wheel_works_outside_the_checkout(tmp_path):
         ".2, .2, .8, .1)"
     )
 
+    def launcher(hide=""):
+        return "-c", f"import sys; sys.path.insert(0, {str(site)!r}); {hide}import bspdefd.__main__"
+
     def installed(count, *words, hide=""):
-        launcher = f"import sys; sys.path.insert(0, {str(site)!r}); {hide}import bspdefd.__main__"
-        return ranks.run(count, "-c", launcher, *words, cwd=work, check=False)
+        return ranks.run(count, *launcher(hide), *words, cwd=work, check=False)
 
     assert installed(2, "run", "sine_wave", "mine.py", "--output", ".").returncode == 0
     assert results(work)["error_y_L2"] < 2e-5
+    words = "estimate stochastic_heat implicit_euler --tolerance 5e-3 --seed 1 --output".split()
+    assert installed(1, *words, "whole").returncode == 0
+    kill_midway(2, [*launcher(), *words, "cut", "--checkpoint-interval", "0"], work / "cut")
+    assert installed(2, *words, "cut", "--resume").returncode == 0
+    whole, resumed = (results(work / name)["value"] for name in ("whole", "cut"))
+    assert resumed == pytest.approx(whole, rel=1e-10)
     without = "sys.modules.update(firedrake=None, petsc4py=None, mpi4py=None, ufl=None); "
     assert installed(1, "check", "mine.py", hide=without).returncode == 0
     assert (
