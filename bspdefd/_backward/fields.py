@@ -30,7 +30,7 @@ class Fields:
         put_values(self.z, values["z"].T)
         self.exercise: fd.Function | None = None
         if "exercise" in values:
-            self.exercise = rows["y"].function(1.0 * (values["exercise"] > 0.5), "exercise")
+            self.exercise = rows["y"].function((values["exercise"] > 0.5).astype(float), "exercise")
         if "p" in rows:
             self.u = self.y
             self.p: fd.Function | None = (

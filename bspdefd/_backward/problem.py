@@ -15,6 +15,7 @@ from bspdefd._backward.state import Diffusion
 from bspdefd._errors import ProblemError
 from bspdefd._forms.derivatives import partial_derivatives
 from bspdefd._forms.reductions import terminals
+from bspdefd._forms.spaces import flat, tensor
 from bspdefd._forms.spatial import SpatialForms
 from bspdefd._forms.statement import Problem, Statement, present
 from bspdefd._forms.symbols import ConstantSymbol, FunctionSymbol, Time
@@ -258,9 +259,7 @@ def _obstacle(forms: SpatialForms, given: object, t: Expr, w: Expr) -> Expr:
 def _larger(value: Expr, other: Expr) -> Expr:
     """Return the maximum by component. A tie goes to ``value``, and so does its derivative."""
     if value.ufl_shape:
-        return ufl.as_tensor(
-            [_larger(value[i, ...], other[i, ...]) for i in range(value.ufl_shape[0])]
-        )
+        return tensor(list(map(_larger, flat(value), flat(other))), value.ufl_shape)
     return value if value == other else ufl.conditional(value < other, other, value)
 
 

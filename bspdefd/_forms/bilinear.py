@@ -22,10 +22,10 @@ OWN_FORM = (
 def _by_part(given: object, space: Space) -> list[tuple[object, Space, Expr, Expr]]:
     """Return coefficients, each with its space and its trial and test functions."""
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
-    listed = isinstance(given, list | tuple) and len(given) == len(space) > 1
-    if not listed or any(isinstance(each, list | tuple) for each in given):
+    listed = list(given) if isinstance(given, list | tuple) else []
+    if not len(listed) == len(space) > 1 or any(isinstance(x, list | tuple) for x in listed):
         return [(given, space, trial, test)]
-    pieces = (given, space.subspaces, spaces.split(trial, space), spaces.split(test, space))
+    pieces = (listed, space.subspaces, spaces.split(trial, space), spaces.split(test, space))
     return list(zip(*pieces, strict=True))
 
 

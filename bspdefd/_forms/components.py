@@ -46,8 +46,7 @@ class Entry:
 def entries(given: object, name: str, space: Space, interior: bool = False) -> list[Entry]:
     """Read a dictionary of subdomains; or a list of them, by part and then by component."""
     mesh, shape = mesh_of(space), space.value_shape
-    listed = isinstance(given, list | tuple)
-    if listed and (len(space) > 1 or len(given) == 1):
+    if isinstance(given, list | tuple) and (len(space) > 1 or len(given) == 1):
         _require_count(given, len(space), name, "part of V")
         parts = zip(given, space.subspaces, components_of_parts(space), strict=True)
         pieces = [

@@ -83,7 +83,8 @@ class Reduction(Named):
 
     @dat.setter
     def dat(self, given: object) -> None:
-        self._dat = _value_class(type(given))(1, 0.0)
+        kind: type = type(given)
+        self._dat = _value_class(kind)(1, 0.0)
 
     def extreme(self, block: np.ndarray) -> np.ndarray:
         """Return the extreme of each member's nodal values on all spatial ranks, or its NaN."""

@@ -29,7 +29,7 @@ def is_lagrange(space: Space) -> bool:
 
 def require_lagrange(space: object, name: str) -> None:
     """Raise unless each part of ``space`` is a scalar, vector or tensor space of point values."""
-    if not isinstance(space, Space):
+    if not isinstance(space, fd.functionspaceimpl.WithGeometry):
         raise ProblemError(f"{name} must be a Firedrake FunctionSpace, not {type(space).__name__}")
     if len(space) > 1:
         if any(part.mesh() != space.subspaces[0].mesh() for part in space.subspaces):

@@ -274,5 +274,34 @@ def test_a_random_viscosity_scales_the_pressure_of_each_sample():
     observables = {"off": lambda u: (u[2] / nu - (1 - 2 * x)) ** 2 * fd.dx}
     for scheme in (bdf3.scheme, RADAU):
         options = {"samples": 9, "seed": 1, "times": [0], "observables": observables}
-        result = bs.solve(problem, scheme, 3, **options, guard=False)
+        result = bs.solve(problem, scheme, 3, **options)
         assert max(result.at(t).observables["off"].max() for t in (0, 1)) < 1e-18
+
+
+def test_the_guard_lets_a_wave_with_the_plain_mass_be():
+    mesh = fd.UnitIntervalMesh(16)
+    V, (x,) = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)
+    problem = bs.ForwardProblem(
+        V * V, 1, operator=lambda t, u, v: (u[0].dx(0) * v[1].dx(0) - u[1] * v[0]) * fd.dx,
+        drift=lambda t, u: (0, -3 * u[0]), initial=(fd.sin(fd.pi * x), 0),
+        dirichlet={"on_boundary": 0},
+    )  # fmt: skip
+    expected = np.cos(np.sqrt(np.pi**2 + 3)) * np.sin(np.pi * nodes(problem))
+    assert values(bs.solve(problem, bdf2.scheme, 200).mean.sub(0)) == pytest.approx(
+        expected, abs=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("dirichlet", "message"),
+    [
+        ({"on_boundary": 0}, "those without mass too"),
+        ([{"on_boundary": 0}], "an entry for each part"),
+        ([[{1: 0}], {}], "an entry for each component"),
+        ([{1: (0, None)}, {}], "To leave a component out"),
+        ([{1: 1}, {}], "must have shape"),
+    ],
+)
+def test_boundary_data_that_could_be_misread(dirichlet, message):
+    with pytest.raises(bs.ProblemError, match=message):
+        taylor_hood(dirichlet=lambda *_: dirichlet)

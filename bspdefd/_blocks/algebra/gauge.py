@@ -28,7 +28,7 @@ def free_constants(matrix: Matrix, among: Sequence[int], fixed: NDArray[np.intp]
     own = np.arange(rows.width) == np.array(among)[:, None]
     sizes = rows.largest_of_each(magnitudes(matrix) @ ones)
     unseen = rows.largest_of_each(image) <= np.where(own, _OWN_ROUNDING, _ROUNDING) * sizes
-    return [i for i, free in zip(among, unseen.all(axis=1), strict=True) if free]
+    return [i for i, each in zip(among, unseen, strict=True) if each.all()]
 
 
 class Gauge:

@@ -46,7 +46,7 @@ def weighted(matrix: Matrix, left: Block | Mask, right: Block | Mask) -> Matrix:
     """Return diag(left) matrix diag(right)."""
     csr = matrix.csr.copy()
     csr.data *= np.repeat(left, np.diff(csr.indptr))
-    csr.data *= at_columns(1.0 * right, csr.indices, matrix.rows)
+    csr.data *= at_columns(right.astype(float), csr.indices, matrix.rows)
     csr.eliminate_zeros()
     return Matrix(csr, matrix.rows)
 

@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,7 +42,7 @@ class Constraints:
         self.rows = rows = plain_mass.rows
         self.fixed, self.parameters, self._empty = fixed, parameters, empty
         self._plain = self._latest = plain_mass
-        others = rows.sum_of_each(1.0 * ~(empty[0] & empty[1]))
+        others = rows.sum_of_each(~(empty[0] & empty[1]))
         self._candidates = np.flatnonzero(others == 0).tolist()
         self._is_aligned = not anywhere(empty[0] != empty[1], rows)
         self._gauges: dict[tuple[int, ...], Gauge] = {}
@@ -92,7 +93,9 @@ class Constraints:
         scales, spread = [], 0.0
         for values, empty in zip(logs, self._empty, strict=True):
             groups, count = 2 * rows.component + empty, 2 * rows.width
-            total, number = (rows.sum(1.0 * np.bincount(groups, x, count)) for x in (values, None))
+            total, number = (
+                rows.sum(np.bincount(groups, x, count).astype(float)) for x in (values, None)
+            )
             means = np.round(total / np.maximum(number, 1))
             spread += np.ptp(means[number > 0])
             scales.append(2.0 ** means[groups])
@@ -134,7 +137,7 @@ class ConstrainedSolver:
         self._scales = scales = of.scales(typical)
         held = of.fixed if gauge is None else np.concatenate([of.fixed, gauge.pins])
         unit = Solver(Matrix.of_diagonal(np.ones(of.rows.size), of.rows), held, of.parameters)
-        self._inner: Solver | MemberSolver | ComplexSolver
+        self._inner: Any  # a Solver, a MemberSolver or a ComplexSolver
         if plus is None:
             self._inner = unit.for_matrix(_scaled(matrix, scales))
         else:
@@ -148,8 +151,7 @@ class ConstrainedSolver:
     @property
     def singular(self) -> Mask:
         """The members that solve to NaN."""
-        assert not isinstance(self._inner, Solver)
-        return self._inner.singular
+        return np.asarray(self._inner.singular)
 
     def for_matrix(self, matrix: Matrix | MemberMatrix) -> ConstrainedSolver:
         """Return a solver with this one's gauge for another matrix."""
@@ -161,7 +163,8 @@ class ConstrainedSolver:
             return self
         some = copy.copy(self)
         vars(some).pop("_correction", None)
-        some._plus = self._plus and (self._plus[0], self._plus[1].select(members))
+        if self._plus is not None and isinstance(stiffness := self._plus[1], MemberMatrix):
+            some._plus = self._plus[0], stiffness.select(members)
         some._inner, some.matrix = self._inner.select(members), self.matrix.select(members)
         return some
 
@@ -204,7 +207,10 @@ class ConstrainedSolver:
         count = 1 if isinstance(matrix, Matrix) else len(matrix)
         shares = np.repeat(gauge.shares[None], count, axis=0)
         response = np.asarray(self._pinned(shares, None, self._inner.solve))
-        terms = [(1.0, matrix), *([] if self._plus is None else [self._plus])]
+        terms: list[tuple[Any, Any]] = [
+            (1.0, matrix),
+            *([] if self._plus is None else [self._plus]),
+        ]
         if isinstance(matrix, Matrix):
             lines = sum(weight * term.transposed_times(gauge.picks) for weight, term in terms)
             return Correction(gauge, lambda x: x @ np.transpose(lines), response, self._typical)

@@ -113,7 +113,11 @@ class ComplexSolver:
     """
 
     def __init__(
-        self, like: Solver, mass: Matrix, weight: complex, stiffness: Matrix | MemberMatrix
+        self,
+        like: Solver,
+        mass: Matrix | MemberMatrix,
+        weight: complex,
+        stiffness: Matrix | MemberMatrix,
     ) -> None:
         fixed = (2 * like.fixed[:, None] + np.arange(2)).ravel()
         self._turn = turn = cmath.exp(-0.5j * cmath.phase(weight))
@@ -123,6 +127,7 @@ class ComplexSolver:
             members = MemberMatrix.shared(mass, len(stiffness))
             self._solver = like.for_matrix(members.doubled(turn, stiffness, turn * weight), fixed)
             return
+        assert isinstance(mass, Matrix)
         # Real and imaginary parts alternate, as they do in a complex array.
         pairs = mass.rows.resized(2 * mass.rows.size, 2 * mass.rows.width)
 

@@ -216,7 +216,7 @@ class Rows:
             )
         return self._largest_of_ranks(np.hstack(found) if self.is_mixed else found[0])
 
-    def sum_of_each(self, block: Block) -> Block:
+    def sum_of_each(self, block: Block | NDArray[np.bool_]) -> Block:
         """Return the sum of each component's rows, along the last axis, on all spatial ranks."""
         sums = [block[..., self.component == i].sum(axis=-1) for i in range(self.width)]
         return self.sum(np.stack(sums, axis=-1))
