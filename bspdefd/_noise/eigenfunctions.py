@@ -109,7 +109,7 @@ def _pattern(expression: Expr) -> Hashable:
     """Return what is equal for expressions that differ only in the names of indices and labels."""
     indices: dict[int, int] = {}
     places: dict[Expr, int] = {}
-    parts: list[Hashable] = []
+    parts: list[object] = []
     for node in unique_post_traversal(expression):
         places[node] = len(places)
         if isinstance(node, MultiIndex):

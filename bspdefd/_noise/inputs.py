@@ -121,10 +121,11 @@ def random_inputs(data: Data) -> tuple[InputRecord, ...]:
     found = inputs_in(values)
     named = {x: x.known_as for x in found if x.known_as is not None}
     unnamed = in_order_of_appearance([x for x in found if x not in named], values, named)
-    known = [*sorted(named.items(), key=lambda pair: pair[1])]
+    known: list[tuple[Any, str | int]] = [*sorted(named.items(), key=lambda pair: pair[1])]
+    known += [(x, i) for i, x in enumerate(unnamed)]
     records = tuple(
         InputRecord(x, as_, NoiseRecord(x.noise) if isinstance(x, RandomField) else None)
-        for x, as_ in (*known, *((x, i) for i, x in enumerate(unnamed)))
+        for x, as_ in known
     )
     first: dict[str, InputRecord] = {}
     for record in records:

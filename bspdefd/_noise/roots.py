@@ -15,7 +15,7 @@ from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._forms.spaces import Space, degree_of, nodes_in_a_cell, scalar_element, space_of
 from bspdefd._noise.geometry import node_points
 
-Root = tuple[NDArray[np.intp], list[Matrix]]
+Root = tuple[NDArray[np.integer], list[Matrix]]
 """The identities of the columns that this rank owns, and factors to apply in turn."""
 
 

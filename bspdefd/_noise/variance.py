@@ -87,7 +87,7 @@ class _Boxes:
         for factor in reversed(factors):
             constant = factor.transposed_times(constant)
         weights = np.asarray(constant)[0]
-        volumes = self._shared(np.bincount(box, weights**2, len(keys))[None])[0]
+        volumes = self._shared(np.bincount(box, weights**2, len(keys)).astype(float)[None])[0]
         weights = weights / np.sqrt(np.maximum(volumes, np.finfo(float).tiny))[box]
         self._signed = weights * np.sign(Normals(0, keys)(range(1), 0)[0])[box]
         where = (np.arange(len(box)), box)
