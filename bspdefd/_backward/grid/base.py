@@ -35,6 +35,9 @@ class Nodes:
 class Grid(ABC):
     """The nodes at each time, and the expectations between them."""
 
+    is_part = False
+    """Whether its fields mean something only together with those of other sweeps."""
+
     @abstractmethod
     def nodes(self, t: float) -> Nodes:
         """Return the nodes at time ``t``: the same object, for as long as they stay the same."""

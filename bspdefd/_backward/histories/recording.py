@@ -97,6 +97,21 @@ class Recorder:
         self._teams: dict[str, Team] = {name: of.teams[name] for name in SHOWN if name in of.teams}
         self._writer = Writer(of.team, f"the history {self.file}")
 
+    def only_paths(self) -> Block:
+        """Return w by path and time, for a grid that can store nothing else."""
+        if self._whole:
+            raise ProblemError(
+                "a sparse ξ-grid, which four or more Brownian motions get, stores a history only "
+                "along paths that are given beforehand, as in history=History(file, paths=[seed]); "
+                "leave out times"
+            )
+        return self._paths
+
+    @property
+    def has_lattice(self) -> bool:
+        """Whether each sweep makes a whole history. If not, they share one file."""
+        return self._covered is not None
+
     def describe(self) -> Any:
         """Return what decides the file's contents."""
         return [sorted(self._whole), self._paths.tolist()]
@@ -159,6 +174,8 @@ class Recorder:
 
     def begin(self, grid: Grid, refinement: int) -> None:
         """Put a file with no level yet in its place."""
+        if refinement and not self.has_lattice:
+            return
         kept = self._of.team.everyone.bcast(os.path.exists(partial_of(self.file)))
         if self._reserved is not grid or not kept:
             self.reserve(grid, refinement)
@@ -184,7 +201,7 @@ class Recorder:
                     self._layout = layout = Layout.read(file)
                     same = layout is None or layout.lattice == sweep.grid.describe()["lattice"]
                     same &= run_of(file) == self._job.run
-                    whole = same and file["written"][sweep.index :].all()
+                    whole = same and (sweep.grid.is_part or file["written"][sweep.index :].all())
             except hdf5.DAMAGE:
                 whole = False
             if not whole:
@@ -218,14 +235,28 @@ class Recorder:
     @PETSc.Log.EventDecorator("bspdefd.store")
     def record(self, sweep: Sweep) -> None:
         """Store the latest level, which is at one of the user's times."""
+        if not sweep.grid.is_part:
+            assert sweep.index is not None
+            self._store(sweep.index, sweep, [sweep.at(w) for w in self._paths[:, sweep.index]])
+
+    def write_paths(self, values: dict[str, Block]) -> None:
+        """Store the fields that are given by path and time."""
+        for n in range(len(self._time.times)):
+            each = [
+                {k: v[[path], n] for k, v in values.items()} for path in range(len(self._paths))
+            ]
+            self._store(n, None, each)
+
+    def _store(self, index: int, sweep: Sweep | None, on_paths: list[dict[str, Block]]) -> None:
         with ExitStack() as closing:
-            self._record(sweep, closing)
+            self._record(index, sweep, on_paths, closing)
             self._writer.do(closing.close, always=True)
         self._writer.check()
 
-    def _record(self, sweep: Sweep, closing: ExitStack) -> None:
-        level, index, writer = sweep.level, sweep.index, self._writer
-        assert index is not None
+    def _record(
+        self, index: int, sweep: Sweep | None, on_paths: list[dict[str, Block]], closing: ExitStack
+    ) -> None:
+        writer, team = self._writer, self._of.team
         stream: Any = None
         layout: Any = None
 
@@ -246,9 +277,23 @@ class Recorder:
             hdf5.fill(stream, layout[f"paths/{name}"], (labels[0], index), members[0])
 
         writer.do(open_file)
-        grid, team = sweep.grid, self._of.team
-        assert isinstance(grid, TensorGrid) and self._layout is not None
+        for number, fields in enumerate(on_paths):
+            for name, values in fields.items():
+                first = values[: int(team.rank == 0)]
+                writer.funnel(
+                    self._teams[name], np.array([number]), first, partial(write_path, name)
+                )
+
+        def mark() -> None:
+            stream.flush()
+            hdf5.fill(stream, layout["written"], (index,), [1])
+
+        if sweep is None or not isinstance(grid := sweep.grid, TensorGrid):
+            writer.do(mark)
+            return
+        level = sweep.level
         if index in self._whole:
+            assert self._layout is not None
             own, labels = self._layout.places(grid.design, level.t, level.nodes.labels)
             for name in (name for name in self._teams if name in level.fields):
                 writer.funnel(
@@ -260,21 +305,11 @@ class Recorder:
                 hdf5.fill(stream, layout["doubts"], (number, index), doubts)
 
         for number, path in enumerate(self._paths):
-            for name, values in sweep.at(path[index]).items():
-                first = values[: int(team.rank == 0)]
-                writer.funnel(
-                    self._teams[name], np.array([number]), first, partial(write_path, name)
-                )
             rows, doubts = doubted(grid.design.axes, level.t, path[index])[1:], []
             for name in ("y", "z"):
                 errors = np.array([grid.share_of(level.t, level.fields[name], x) for x in rows])
                 doubts.append(team.rows.largest_of_each(team.sum(errors)).sum(axis=0))
             writer.do(write_doubts, number, doubts)
-
-        def mark() -> None:
-            stream.flush()
-            hdf5.fill(stream, layout["written"], (index,), [1])
-
         writer.do(mark)
 
     def sync(self) -> None:

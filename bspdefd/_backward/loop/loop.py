@@ -24,6 +24,8 @@ from bspdefd._backward.loop.saving import (
 from bspdefd._backward.loop.solution import BackwardSolution
 from bspdefd._backward.loop.watching import BackwardWatch, limit_of_z
 from bspdefd._backward.problem import BackwardProblem
+from bspdefd._backward.sparse.resolution import SparseResolution
+from bspdefd._backward.sparse.settings import is_sparse
 from bspdefd._backward.steps.resolution import Answer, Resolution
 from bspdefd._backward.steps.schedule import schedule
 from bspdefd._backward.steps.sweep import Sweep
@@ -126,8 +128,7 @@ class BackwardLoop:
         self._watch: BackwardWatch | None = None
         self._survey()
         if self._watched and report.ok:
-            limit = float(report.step_limit)
-            self._watch = BackwardWatch(scheme._step(), limit, of, time, self._resolution)
+            self._watch = BackwardWatch(report, of, time, self._resolution)
 
         settings = {
             "kind of problem": type(given).__name__,
@@ -139,6 +140,8 @@ class BackwardLoop:
             "divergence_free_z": of.constrain_z,
             "history": self._recorder and self._recorder.describe(),
         }
+        if xi is not None and (xi.sparse, xi.nodes) != (None, None):
+            settings["sparse ξ-grid"] = [xi.sparse, xi.nodes]
         self._identify = partial(
             job.identify,
             settings,
@@ -157,7 +160,13 @@ class BackwardLoop:
         given = (of, time, self._moves, self.report.order, xi, starts, history is not None)
         with self._team.together():
             limit = cache(partial(limit_of_z, scheme._step(), len(every)))
-            self._resolution: Resolution = LatticeResolution(*given, limit)
+            self._resolution: Resolution
+            if is_sparse(xi, of.problem, starts):
+                paths = None if self._recorder is None else self._recorder.only_paths()
+                order = self.report.order
+                self._resolution = SparseResolution(of, time, order, xi, paths, self._swept)
+            else:
+                self._resolution = LatticeResolution(*given, limit)
         nodes, words = self._resolution.plan()
         self.plan = (
             f"Grid: {of.rows.total:,} unknowns, {len(every):,} steps, {words}\nLayout: {self._team}"
@@ -289,6 +298,18 @@ class BackwardLoop:
             self._limits.cover(grid)
         return Sweep(self._of, self._program, self._moves, grid, self._resolution.tolerance)
 
+    def _swept(self, grid: Grid) -> Sweep:
+        """Return a whole sweep that is only the resolution's concern."""
+        sweep = self._new_sweep(grid)
+        sweep.start()
+        self._resolution.after_step(sweep)
+        for index in reversed(range(len(self._time.steps))):
+            if self._guard is not None:
+                self._guard.check(range(index, index + 1))
+            sweep.advance_to(index, index == 0 or self._recorder is not None)
+            self._resolution.after_step(sweep)
+        return sweep
+
     def _begin(self, grid: Grid) -> Sweep:
         if grid is not self._resolution.expected():
             self._memory(grid.size(self._of.problem.T))
@@ -347,7 +368,7 @@ class BackwardLoop:
 
     def _keep_history(self) -> None:
         """Let the history of a further sweep, which has ended, replace the earlier one."""
-        if self._recorder is not None and self._refinements:
+        if self._recorder is not None and self._refinements and self._recorder.has_lattice:
             self._job.save(self._save)
             self._recorder.end(keep=True)
 
@@ -375,8 +396,10 @@ class BackwardLoop:
         return False
 
     def _finish(self) -> None:
-        self._job.save(self._save, finished=True)
         answer = self._resolution.answer(self._started())
+        if self._recorder is not None and answer.along is not None:
+            self._recorder.write_paths(answer.along)
+        self._job.save(self._save, finished=True)
         self._result = self._solution(answer)
         self._resolution.warn_if_unresolved(answer)
 

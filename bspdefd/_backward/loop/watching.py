@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import cache, cached_property, partial
+from typing import cast
 
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from bspdefd._backward.discretisation import Discretisation
+from bspdefd._backward.loop.correlation import BDF2, past_the_correlation_limit
 from bspdefd._backward.steps.operations import Level
 from bspdefd._backward.steps.resolution import Resolution
 from bspdefd._backward.steps.sweep import Sweep
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._guard import ringing
 from bspdefd._guard.linearised import Situation
@@ -19,11 +25,12 @@ from bspdefd._guard.models import BackwardModel, Modes
 from bspdefd._guard.watch import Watch, term_of
 from bspdefd._numbers import TimeGrid
 from bspdefd._symbolic.conditions.step import Step
+from bspdefd._symbolic.reports.report import Report
 
 # Nodes further out than this many standard deviations hardly reach the answer.
 _REACH = 3.0
 _NODES, _MANY_UNKNOWNS = 5, 2000
-_CURE = "BDF2, MultistepScheme((1 - zeta) + (1 - zeta)**2 / 2), which has order 2"
+_CURE = f"{BDF2}, which has order 2"
 
 
 def limit_of_z(step: Step, steps: int) -> float:
@@ -37,14 +44,16 @@ class BackwardWatch:
     """Follows the sweeps of a loop. All ranks must call the methods."""
 
     def __init__(
-        self, step: Step, limit: float, of: Discretisation, time: TimeGrid, resolution: Resolution
+        self, report: Report, of: Discretisation, time: TimeGrid, resolution: Resolution
     ) -> None:
         self.resolution = resolution
         self._of, self._time, problem = of, time, of.problem
-        self._model = model = BackwardModel(step)
+        self._model = model = BackwardModel(report.scheme._step())
+        limit = float(report.step_limit)
         term = term_of("driver", problem.driver, [problem.y, *problem.z], problem.t)
         self._with_z = term is not None and not term.unknowns.isdisjoint(problem.z)
         self.watch = Watch(model, of.linear, of.team, time, term, limit, self._with_z)
+        self.watch.other_cause = partial(past_the_correlation_limit, report)
         stiffest = Modes(*np.array([[min(limit, 1e8)], [0], [0]], dtype=complex))
         self._undamped = min(float(np.abs(model.factors(stiffest)).max()), 1.0)
         self._rings = self._undamped ** len(time.steps) > 1e-6
@@ -70,7 +79,7 @@ class BackwardWatch:
         taken = len(self._time.steps) - sweep.index
         if self.watch.is_on and taken >= self.watch.due:
             with self._of.team.together():
-                self.watch.look(taken, lambda: self._situation(sweep, before))
+                self.watch.look(taken, *self._situations(sweep, before))
         self._remember(sweep)
         if not sweep.index and len(self._last) == min(4, len(self._time.steps) + 1):
             with self._of.team.together():
@@ -86,26 +95,44 @@ class BackwardWatch:
         near = np.flatnonzero(likely)
         return near[np.linspace(0, len(near) - 1, min(_NODES, len(near))).astype(int)]
 
-    def _situation(self, sweep: Sweep, before: Level) -> Situation | None:
-        of, level = self._of, sweep.level
-        assert sweep.index is not None
-        points, states = [], []
-        for each in (before, level):
+    def _situations(self, sweep: Sweep, before: Level) -> list[Callable[[], Situation | None]]:
+        """Return one for some nodes of both levels; or, if each has its own operator, one each."""
+        chosen = []
+        for each in (before, sweep.level):
             some = self._near(sweep, each, before.t)
-            if of.rows.total > _MANY_UNKNOWNS and len(some):
+            if self._of.rows.total > _MANY_UNKNOWNS and len(some):
                 # A load costs too much here: take the middle node, and the others by turns.
                 others = np.delete(some, len(some) // 2) if len(some) > 1 else some
                 turn = others[self._looks % len(others)]
                 seen = each is before and self._looks
                 some = np.unique([some[len(some) // 2], turn])[: 0 if seen else 2]
-            points.append(each.nodes.w[some])
-            states.append(np.concatenate([each.fields["y"][some, None], each.fields["z"][some]], 1))
-        w, whole = np.concatenate(points), np.nan_to_num(np.concatenate(states))
+            chosen.append(some)
         self._looks += 1
+        if not self._of.linear.by_member:
+            return [partial(self._situation, sweep, before, *chosen)]
+        nodes = chosen[1][:: 2 if len(chosen[1]) == _NODES else 1]
+        return [partial(self._situation, sweep, before, nodes[:0], one) for one in nodes[:, None]]
+
+    def _situation(
+        self, sweep: Sweep, before: Level, earlier: NDArray[np.intp], now: NDArray[np.intp]
+    ) -> Situation | None:
+        of, level = self._of, sweep.level
+        assert sweep.index is not None
+        points, states = [], []
+        for each, some in ((before, earlier), (level, now)):
+            points.append(each.nodes.w[some])
+            z = each.nodes.by_motion(each.fields["z"])[some]
+            states.append(np.concatenate([each.fields["y"][some, None], z], 1))
+        w, whole = np.concatenate(points), np.nan_to_num(np.concatenate(states))
         if not len(w):
             return None
         times = np.repeat([before.t, level.t], list(map(len, points)))
-        dt, solver = float(self._time.steps[sweep.index]), sweep.solver
+        dt = float(self._time.steps[sweep.index])
+        own = of.linear_at(level.nodes.w).member(now[0]) if of.linear.by_member else None
+
+        @cache
+        def solver() -> Solver:
+            return self._solver_of(sweep, own)
 
         def load(fields: Block, members: NDArray[np.intp]) -> Block:
             z = fields[:, 1:] if self._with_z else whole[members, 1:]
@@ -117,7 +144,7 @@ class BackwardWatch:
             return loads
 
         def smooth(v: Block, load: Block) -> Block:
-            return solver.roughly(of.linear.mass @ v + load)
+            return solver().roughly(of.linear.mass @ v + load)
 
         return Situation(
             level.t,
@@ -126,9 +153,19 @@ class BackwardWatch:
             None if self.watch.term is None else load,
             smooth,
             constrained=of.constraint is not None,
-            earlier=len(points[0]),
-            operator_time=before.t,
+            earlier=len(earlier) if own is None else 1,
+            operator_time=before.t if own is None else level.t,
+            own=own,
         )
+
+    def _solver_of(self, sweep: Sweep, own: LinearPart | None) -> Solver:
+        """Return the step's solver; or, for one node's ``own`` matrices, that of Euler's step."""
+        move = sweep.moves[sweep.position]
+        return cast(Solver, sweep.solver if own is None else own.solver(move.dt, move.t))
+
+    @cached_property
+    def _at_start(self) -> LinearPart:
+        return self._of.linear.of(self._of.problem.start[None]).member(0)
 
     def _remember(self, sweep: Sweep) -> None:
         if self._rings and sweep.index is not None and sweep.index < 4:
@@ -146,17 +183,18 @@ class BackwardWatch:
         self._terminal_size = ringing.spread(of.rows, sweep.at(of.problem.start, ("y",))["y"][0])
 
     def _undamped_parts(self, sweep: Sweep) -> dict[str, Block]:
-        last, linear = self._last, self._of.linear
+        last, linear = self._last, self._at_start
         if len(last) == 4:
             return {k: ringing.zigzag([last[n][k] for n in range(4)]) for k in ("z", "y")}
         # With too few levels to see it alternate, take the stiff part of the last change.
         stiff = (last[0]["y"] - last[1]["y"])[None]
+        solver = self._solver_of(sweep, linear if self._of.linear.by_member else None)
         for _ in range(8):
-            stiff = stiff - sweep.solver.solve(linear.mass @ stiff, stiff[:, linear.fixed])
+            stiff = stiff - solver.solve(linear.mass @ stiff, stiff[:, linear.fixed])
         return {"y": stiff[0] * self._undamped / (1 + self._undamped)}
 
     def _look_for_ringing(self, sweep: Sweep) -> None:
-        rows, last, linear = self._of.rows, self._last, self._of.linear
+        rows, last, linear = self._of.rows, self._last, self._at_start
         stiffness = linear.stiffness(self._time.times[1])
         units = {"y": 1.0, "z": math.sqrt(min(self._of.problem.T, 1.0))}
         sizes = {k: unit * ringing.spread(rows, last[0][k]) for k, unit in units.items()}

@@ -29,6 +29,8 @@ class Answer:
     error: float
     settings: XiGrid
     at: Callable[[Block], dict[str, Block]] | None = None
+    along: dict[str, Block] | None = None
+    """The fields on a history's paths, by path and time, if no single sweep has had them."""
 
 
 class Resolution(ABC):

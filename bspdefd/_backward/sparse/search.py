@@ -1,0 +1,190 @@
+"""Looking for what the data do away from the nodes of a sparse grid.
+
+Surpluses see only what has a trace on coarser grids; w0 w1 has none, nor has a jump at 2 standard
+deviations. So the data are compared with their sparse interpolant at random points, and along each
+axis. What the frontier's surpluses cannot account for is traced to the axes that cause it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+from scipy.special import ndtr
+
+from bspdefd._backward.discretisation import Discretisation
+from bspdefd._backward.sparse import indices
+from bspdefd._backward.sparse.batch import Batch, batches
+from bspdefd._backward.sparse.indices import Index
+from bspdefd._backward.sparse.levels import HIGHEST
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.exchange import share
+from bspdefd._forms.reductions import terminals
+
+_POINTS, _TAILS = 256, np.array([2.6, 3.4, 4.2])
+_MOST_TIMES, _WITNESSES, _MOST_AXES = 32, 8, 6
+_EXPLAINED = 3
+_CHUNK = 2**19
+
+
+class Search:
+    """An `adaptation.Search`. The terminal value stands in for the solution in the driver."""
+
+    def __init__(self, of: Discretisation, times: Block) -> None:
+        self._of, dimension = of, of.problem.noise_dim
+        self._times = times[np.unique(np.linspace(1, len(times) - 1, _MOST_TIMES).astype(int))]
+        # The same on every layout of ranks, and with no pattern that a field could have.
+        numbers = of.rows.numbering.rows
+        self._signs = [np.sin(phase * (1.0 + numbers) ** 2) for phase in (1.1, 2.3)]
+        self._masses = abs(of.linear.plain_mass.csr).sum(axis=1)
+        tails = np.concatenate([_TAILS, -_TAILS])
+        random = np.random.default_rng(0).standard_normal((_POINTS, dimension))
+        self._x = np.concatenate([random, np.kron(np.eye(dimension), tails[:, None])])
+        chances = np.tile(ndtr(0.4 - np.abs(tails)), dimension)
+        self._chances = np.concatenate([np.full(_POINTS, 1 / _POINTS), chances])
+        self._at_nodes: dict[Index, Block] = {}
+        self._values, norms = self._data(self._x)
+        norms = self._chances @ np.nan_to_num(norms, posinf=0.0)
+        norms = np.maximum(norms.reshape(-1, of.rows.width), 1e-3 * norms[: of.rows.width])
+        floors = 1e-9 * norms.max(axis=1, keepdims=True) + 1e-300
+        self._units = np.tile(np.maximum(norms, floors).ravel(), len(self._signs))
+        self.terminal_size = norms[0] * math.sqrt(
+            of.rows.sum(self._masses.sum()[None])[0] / of.rows.total
+        )
+        """About the L2 norm of each component of the terminal value."""
+
+    def _fields(self, x: Block) -> Iterator[Block]:
+        """Yield each datum that depends on w, in the units of y, and averaged over time."""
+        of, problem, forms = self._of, self._of.problem, self._of.problem.forms
+        final = problem.start + math.sqrt(problem.T) * x
+        of.set_time(problem.T)
+        yield (y := np.asarray(of.terminal_y(final)))
+        per_load = problem.T / self._masses
+        if of.driver_parts:
+            # Each part of z is tied to its own axis, so that a product of two of them shows.
+            z = x[..., None] * of.terminal_z(final, np.where(x != 0, np.arange(x.shape[1]), -1))
+            yield per_load * of.driver(final, y, z)
+
+        def boundary(t: float, w: Block) -> Block:
+            values = np.zeros(y.shape)
+            values[:, of.linear.fixed] = of.boundary_y(w)
+            return values
+
+        timed = [
+            (problem.driver, lambda t, w: per_load * of.driver(w, y, z, only_random=True)),
+            (forms.flux, lambda t, w: per_load * of.flux(w)),
+            (problem.obstacle, lambda t, w: np.maximum(of.obstacle(w), -1e100)),
+            (
+                forms.operator,
+                lambda t, w: of.linear.of(w, strict=False).stiffness(t) @ (y + self._signs[0]),
+            ),
+            *((g, boundary) for _, g in forms.dirichlet),
+        ]
+        random = [f for stated, f in timed if stated is not None and problem.w in terminals(stated)]
+        for datum in dict.fromkeys(random):
+            total = np.zeros(y.shape)
+            for t in self._times:
+                of.set_time(t)
+                total += datum(t, problem.start + math.sqrt(t) * x)
+            yield total / len(self._times)
+
+    def _data(self, x: Block) -> tuple[Block, Block]:
+        """Return a few projections of the data at the points ``x``, and the norms of the data."""
+        of, team, parts = self._of, self._of.team, []
+        own = np.arange(len(x))[share(len(x), team.rank, team.size)]
+        chunk = of.rows.members_per_chunk(_CHUNK // x.shape[1])
+        with team.together(), np.errstate(all="ignore"):
+            for first in range(0, len(own), chunk):
+                some = own[first : first + chunk]
+                fields = np.stack([*self._fields(x[some])], axis=1)
+                sums = [of.rows.sum_of_each(fields * by) for by in (*self._signs, fields)]
+                parts.append(np.reshape(sums, (len(sums), len(some), -1)))
+        *projections, squares = np.hstack(
+            [p for each in team.members.allgather(parts) for p in each]
+        )
+        return np.hstack(projections), np.sqrt(squares)
+
+    def _interpolants(self, grids: Sequence[Index], x: Block) -> Block:
+        """Return each grid's interpolant of the data, by grid, point and projection."""
+        parts = []
+        for some in batches(grids, 4 * _CHUNK / len(x)):
+            batch = Batch(some, x.shape[1])
+            firsts = np.searchsorted(batch.grid_of, np.arange(len(some)))
+            if any(index not in self._at_nodes for index in some):
+                values = self._data(batch.x)[0]
+                self._at_nodes.update(zip(some, np.split(values, firsts[1:]), strict=True))
+            weights, values = batch.weights(x), np.concatenate([self._at_nodes[k] for k in some])
+            parts.append([np.add.reduceat(weights * each, firsts, axis=1) for each in values.T])
+        return np.concatenate(parts, axis=2).T
+
+    @PETSc.Log.EventDecorator("bspdefd.probe")
+    def __call__(
+        self, grids: Sequence[Index], frontier: Mapping[Index, float]
+    ) -> tuple[float, list[Index]]:
+        """Return the mean relative size of what is missed, and grids that would see it."""
+        grids = indices.coarse_first(grids)
+        place = {index: k for k, index in enumerate(grids)}
+        entries = [(place[k], place[j], sign) for k in grids for j, sign in indices.differences(k)]
+        rows, columns, signs = np.transpose(entries)
+        surplus = scipy.sparse.csr_array((signs.astype(float), (rows, columns)))
+        coefficients, counts = surplus.sum(axis=0), np.array([frontier.get(k, 0.0) for k in grids])
+        with np.errstate(all="ignore"):
+            each = self._interpolants(grids, self._x)
+            residuals = np.abs(self._values - np.tensordot(coefficients, each, 1)) / self._units
+            explained = (counts @ np.abs(surplus @ each.reshape(len(grids), -1))).reshape(
+                each.shape[1:]
+            )
+            missed = self._chances @ residuals
+            # Data that are not finite are reported by the solve, which knows where they matter.
+            missed = np.where(
+                missed > _EXPLAINED * self._chances @ explained / self._units, missed, 0
+            )
+        missed, column = self._of.team.everyone.bcast((float(missed.max()), int(missed.argmax())))
+        if missed < 1e-9:
+            return 0.0, []
+        used = np.flatnonzero(coefficients)
+
+        def residual(x: Block) -> Block:
+            each = self._interpolants([grids[k] for k in used], x)[..., column]
+            return self._of.team.everyone.bcast(
+                self._data(x)[0][:, column] - coefficients[used] @ each
+            )
+
+        worst = self._of.team.everyone.bcast(
+            np.argsort(-self._chances * residuals[:, column], kind="stable")
+        )
+        found = [
+            _unknown_grid(_axes_at_fault(residual, x), place) for x in self._x[worst[:_WITNESSES]]
+        ]
+        return missed, [index for index in found if max(indices.levels_of(index)) <= HIGHEST]
+
+
+def _axes_at_fault(residual: Callable[[Block], Block], x: Block) -> list[int]:
+    """Return axes that together cause much of the residual at ``x``, by moving them one by one."""
+    found: list[int] = []
+    others = np.flatnonzero(x)
+    while len(found) < _MOST_AXES and len(others):
+        points = np.zeros((2, len(others) + 1, len(x)))
+        points[..., others] = np.tri(len(others) + 1, len(others), -1) * x[others]
+        points[..., found] = x[found]
+        # Only what involves the first axis found is of interest from then on.
+        points[1, :, found[:1]] = 0.0
+        moved, frozen = residual(points.reshape(-1, len(x))).reshape(2, -1)
+        values = moved - frozen if found else moved
+        changes = np.abs(np.diff(values))
+        if found and abs(values[0]) >= changes.max():
+            break
+        found.append(int(others[changes.argmax()]))
+        others = others[: changes.argmax()]
+    return found
+
+
+def _unknown_grid(axes: list[int], known: Mapping[Index, int]) -> Index:
+    """Return the coarsest grid on these ``axes`` that is not ``known``."""
+    index = indices.as_index((axis, 1) for axis in axes)
+    while index in known:
+        index = indices.shifted(index, min(index, key=lambda pair: pair[1])[0], 1)
+    return index
