@@ -1,13 +1,16 @@
 """A model, not a measurement, of a backward step on many ranks, from counts of its traffic."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
+import firedrake as fd
 import numpy as np
+from bspdefd.schemes import theta_set3
 from numpy.typing import NDArray
 
+import bspdefd as bs
 from benchmarks.suite import say
-from bspdefd._backward.grid.lattice import Lattice, XiGrid, choose
 from bspdefd._blocks.kernels.native import LANES
 from bspdefd._blocks.ranks.exchange import deal
 
@@ -21,11 +24,6 @@ class Traffic(NamedTuple):
     nodes: NDArray[np.int64]
     messages: NDArray[np.int64]
     sent: NDArray[np.int64]
-
-
-def level_size(lattice: Lattice, dimension: int, t: float, T: float) -> int:
-    """Return the nodes at ``t``: the lattice's, and the Gauss-Hermite nodes that check it."""
-    return lattice.nodes(t, dimension) + ((2 * lattice.extent(T) + 1) // 3) ** dimension
 
 
 def traffic(later: int, now: int, dimension: int, unknowns: int, ranks: int) -> Traffic:
@@ -49,10 +47,24 @@ def work(nodes: int) -> float:
     return LANES * math.ceil(max(nodes, 1) / LANES) * NODE_STEP
 
 
+@cache
 def sizes(dimension: int) -> tuple[int, int]:
-    """Return the nodes of the two levels of the step at t = 1/2, with 64 steps in all."""
-    lattice, _ = choose(XiGrid(), 1.0, 1 / 64, 2)
-    return level_size(lattice, dimension, 33 / 64, 1), level_size(lattice, dimension, 1 / 2, 1)
+    """Return the nodes of the two levels of the step at t = 1/2, with 64 steps in all.
+
+    They are those that a real solve lays out for smooth data, with the nodes that check them.
+    """
+    mesh = fd.UnitIntervalMesh(2, comm=fd.COMM_SELF)
+    x = fd.SpatialCoordinate(mesh)[0]
+    problem = bs.BackwardProblem(
+        fd.FunctionSpace(mesh, "CG", 1),
+        1,
+        driver=lambda t, w, y, z: y * z[0] - fd.sin(y),
+        terminal=lambda w: fd.sin(x + sum(w[k] for k in range(dimension))) / 2,
+        noise_dim=dimension,
+    )
+    loop = bs.compile(problem, theta_set3.scheme, 64)
+    loop.advance()
+    return loop._sweep.grid.size(33 / 64), loop._sweep.grid.size(1 / 2)
 
 
 def efficiency(dimension: int, ranks: int) -> float:

@@ -15,7 +15,7 @@ from bspdefd.schemes import euler, sk_rock, theta_set3
 from ufl.classes import Expr
 
 import bspdefd as bs
-from benchmarks.speed.timing import growth, tenfold_costs, timed
+from benchmarks.speed.timing import FULL, growth, tenfold_costs, timed
 from benchmarks.suite import say
 
 trapezoid = theta_set3.scheme
@@ -117,6 +117,8 @@ def main() -> bool:
             True,
         ),
     ]
+    if not FULL:
+        return all(met)
     squares = {1: logistic_front.problem(40), 10: logistic_front.problem(127)}
     small, large = tenfold_costs(lambda k: bs.solve(squares[k], trapezoid, 10))
     say(

@@ -11,8 +11,7 @@ from bspdefd.schemes import bdf2, exponential_euler, sk_rock
 from bspdefd.schemes.theta_set3 import scheme
 
 import bspdefd as bs
-from benchmarks.speed.model import level_size, traffic
-from bspdefd._backward.grid.lattice import choose
+from benchmarks.speed.model import traffic
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, int(sys.argv[1]))
 comm, member = ensemble.comm, ensemble.ensemble_rank
@@ -107,8 +106,7 @@ def counted_traffic():
 
     team.members = Counting()
     loop.advance()
-    lattice, _ = choose(bs.XiGrid(), 0.5, 0.125, 2)
-    levels = (level_size(lattice, 2, t, 0.5) for t in (0.375, 0.25))
+    levels = map(loop._sweep.grid.size, (0.375, 0.25))
     modelled = traffic(*levels, 2, team.rows.size, team.size)
     held = len(loop._sweep.level.fields["y"])
     return (held, len(sent), sum(sent)), tuple(each[team.rank] for each in modelled)

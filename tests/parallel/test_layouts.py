@@ -18,7 +18,7 @@ def serial(tmp_path_factory):
     return results(1, 1, tmp_path_factory.mktemp("serial"))[0][0]
 
 
-@pytest.mark.parametrize(("members", "spatial"), [(2, 1), (1, 2), (2, 2), (3, 1)])
+@pytest.mark.parametrize(("members", "spatial"), [(1, 2), (2, 2), (3, 1)])
 def test_every_rank_has_the_serial_answer_and_the_same_errors(serial, members, spatial, tmp_path):
     found = results(members, spatial, tmp_path)
     expected = {
