@@ -49,7 +49,11 @@ def in_order_of_appearance(
     if len(symbols) < 2:
         return list(symbols)
     labels = {**dict.fromkeys(symbols, "?"), **{x: f"named {name}" for x, name in names.items()}}
-    paths = [_fold(x, lambda leaf: {leaf: ()} if leaf in labels else {}, _paths) for x in values]
+
+    def at_leaf(leaf: Expr) -> Paths:
+        return {leaf: ()} if leaf in labels else {}
+
+    paths = [_fold(value, at_leaf, _paths) for value in values]
     places = {x: tuple((i, own[x]) for i, own in enumerate(paths) if x in own) for x in symbols}
     alike = Counter(places.values())
 
