@@ -108,3 +108,21 @@ def test_history_and_checkpoint_of_a_mixed_problem(tmp_path):
         problem, bdf2.scheme, 16, history=file, checkpoint=tmp_path / "saved", resume=True
     )
     assert again.errors() == pytest.approx(solution.errors())
+
+
+def test_a_viscosity_in_w_scales_the_pressure_at_each_node():
+    Z = taylor_hood()
+    x, y = fd.SpatialCoordinate(Z.subspaces[0].mesh())
+    flow = fd.as_vector([y * (1 - y), 0])
+
+    def operator(t, w, trial, test):
+        viscous = fd.inner(fd.grad(trial.sub(0)), fd.grad(test.sub(0))) * fd.dx
+        return stokes(t, trial, test) + (1 + fd.sin(w[0])) * viscous
+
+    problem = bs.BackwardProblem(
+        Z, 0.2, mass=[1, 0], operator=operator, terminal=(flow, 0),
+        dirichlet=[{"on_boundary": flow}, {}],
+        exact=lambda t, w: (flow, (2 + fd.sin(w[0])) * (5 - 2 * x)),
+    )  # fmt: skip
+    errors = bs.solve(problem, bdf3.scheme, 8).errors()
+    assert errors["y_L2"] < 1e-9 and errors["z_L2"] < 1e-4
