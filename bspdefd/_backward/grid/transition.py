@@ -89,11 +89,11 @@ class Transition:
 
     def E(self, block: Block) -> Expectation:
         """Return E[block], for `expectations` to compute."""
-        return Expectation((_Term(1.0, self, block, False),))
+        return Expectation((Term(1.0, self, block, False),))
 
     def E_dW(self, block: Block) -> Expectation:
         """Return E[block dW], whose second axis is that of the Brownian motions."""
-        return Expectation((_Term(1.0, self, block, True),))
+        return Expectation((Term(1.0, self, block, True),))
 
     def apply(self, x: Block, out: Block, factor: float, weighted: bool, add: bool) -> None:
         """Set ``out`` to, or ``add`` to it, a multiple of an expectation of ``x`` at all nodes.
@@ -114,7 +114,9 @@ class Transition:
         PETSc.Log.logFlops(self._flops * inner * times)
 
 
-class _Term(NamedTuple):
+class Term(NamedTuple):
+    """A ``factor`` times the expectation of ``block``, which may be ``weighted`` by dW."""
+
     factor: float
     over: Transition
     block: Block
@@ -130,14 +132,14 @@ class _Term(NamedTuple):
 class Expectation:
     """A linear combination of expectations that is yet to be computed."""
 
-    terms: tuple[_Term, ...]
+    terms: tuple[Term, ...]
     __array_ufunc__ = None  # so that NumPy's numbers leave a product to this class
 
     def __add__(self, other: Expectation) -> Expectation:
         return Expectation(self.terms + other.terms)
 
     def __mul__(self, factor: float) -> Expectation:
-        return Expectation(tuple(_Term(factor * term[0], *term[1:]) for term in self.terms))
+        return Expectation(tuple(Term(factor * term[0], *term[1:]) for term in self.terms))
 
     __rmul__ = __mul__
 
@@ -176,7 +178,7 @@ def _evaluate(sums: Sequence[Expectation], later: dict[int, Block], values: list
             over.apply(later[id(block)], out, factor, weighted, add=k > 0)
 
 
-def _thin(team: Team, terms: list[_Term]) -> tuple[Exchange, dict[int, Block]]:
+def _thin(team: Team, terms: list[Term]) -> tuple[Exchange, dict[int, Block]]:
     """Return this member's rows of the terms' blocks. Those of as many nodes travel together."""
     levels: dict[int, dict[int, Block]] = {}
     for term in terms:

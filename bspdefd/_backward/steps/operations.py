@@ -26,7 +26,7 @@ from bspdefd._blocks.replay.recording import (
     computed_all,
     deferred,
     deferred_all,
-    when_measured,
+    unless_finite,
 )
 from bspdefd._errors import ProblemError, SolveError
 
@@ -73,11 +73,21 @@ class Operations:
         self._at_nodes = nodes.w  # the same, as the data take it: on the tape, within a step
         self._transitions, self._tolerance = transitions, tolerance
         self._failure: SolveError | None = None
+        self._expected: list[Block] | None = None
 
     def take(
-        self, step: Callable[..., dict[str, Block]], t: float, dt: float, later: Mapping[int, Level]
+        self,
+        step: Callable[..., dict[str, Block]],
+        t: float,
+        dt: float,
+        later: Mapping[int, Level],
+        expected: list[Block] | None = None,
     ) -> dict[str, Block]:
-        """Return the fields that a generated ``step`` gives, and raise unless they are finite."""
+        """Return the fields that a generated ``step`` gives, and raise unless they are finite.
+
+        The values of its expectations may be known already, as ``expected``.
+        """
+        self._expected = expected
         with Recording(len(self._w), self._of.fast and self._of.rows.comm.size == 1):
             self._at_nodes = deferred(self._w)
             later = {
@@ -94,8 +104,9 @@ class Operations:
 
     def expectations(self, *sums: Expectation) -> Block | tuple[Block, ...]:
         """Return the values of these sums of expectations, with one exchange."""
-        computed(*(term.block for each in sums for term in each.terms))
-        values = expectations(*sums)
+        if (values := self._expected) is None:
+            computed(*(term.block for each in sums for term in each.terms))
+            values = expectations(*sums)
         if self._failure is not None:
             raise self._failure
         return deferred(values[0]) if len(sums) == 1 else tuple(map(deferred, values))
@@ -350,13 +361,14 @@ class Operations:
             self._finite(block, name, t, _STEP_ADVICE)
 
     def _finite(self, block: Block, name: str, t: float, advice: str = _DATA_ADVICE) -> Block:
-        def check(sizes: Block) -> None:
-            if not sizes.max(initial=0.0) < np.inf:
-                where = self._at(t, self._nearest(~np.isfinite(sizes)))
-                raise SolveError(f"{name} is NaN or infinite {where}. {advice}")
+        def complain(sizes: Block) -> None:
+            where = self._at(t, self._nearest(~np.isfinite(sizes)))
+            raise SolveError(f"{name} is NaN or infinite {where}. {advice}")
 
-        if not when_measured(block, check):
-            check(self._of.rows.largest(block))
+        if not unless_finite(block, complain):
+            sizes = self._of.rows.largest(block)
+            if not np.isfinite(sizes).all():
+                complain(sizes)
         return block
 
     def _nearest(self, among: np.ndarray) -> int:

@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 from bspdefd._backward.discretisation import Discretisation
 from bspdefd._backward.grid.base import Grid
 from bspdefd._backward.steps.operations import Level, Operations
+from bspdefd._backward.steps.repeated import Repeater
 from bspdefd._backward.steps.schedule import Move
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._generate.backward import BackwardProgram
@@ -62,6 +63,7 @@ class Sweep:
         self._last_use = {later: k for k, move in enumerate(moves) for later in move.later}
         # The iteration's errors add up over the steps.
         self._tolerance = min(max(min(1e-9, tolerance / 10) / len(moves), 1e-14), 1e-10)
+        self._repeater = Repeater(of, program.carried, self._tolerance)
         self.levels: dict[int, Level] = {}
         self.position = 0
         self.solver: Any = None
@@ -118,9 +120,10 @@ class Sweep:
             level.position: self.grid.transition(move.t, level.t, move.dt, j)
             for j, level in later.items()
         }
-        op = Operations(self._of, nodes, transitions, self._tolerance, pressure)
         with team.together(), np.errstate(all="ignore"):
-            fields = op.take(move.step, move.t, move.dt, later)
+            fields, solver = self._repeater.take(
+                move.step, move.t, move.dt, later, nodes, transitions, pressure
+            )
         kept = {
             k: replace(level, fields={name: level.fields[name] for name in self._program.carried})
             for k, level in self.levels.items()
@@ -128,7 +131,7 @@ class Sweep:
         }
         fields = {name: block for name, block in fields.items() if block is not None}
         self.levels = {**kept, position: Level(position, move.t, nodes, fields)}
-        self.position, self.solver = position, op.solver
+        self.position, self.solver = position, solver
 
     def at(self, w: Block, names: Sequence[str] = SHOWN) -> dict[str, Block]:
         """Return the latest fields at ``w``: see `values_at`."""

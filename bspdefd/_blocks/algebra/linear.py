@@ -28,8 +28,7 @@ from bspdefd._blocks.algebra.spectrum import eigenvalue_range, is_symmetric
 from bspdefd._blocks.evaluate import Interpolant, assign
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.rows import Rows, values_in
-from bspdefd._blocks.replay.deferred import is_recorded
-from bspdefd._blocks.replay.recording import deferred
+from bspdefd._blocks.replay.recording import zeros_beside
 from bspdefd._errors import SolveError
 from bspdefd._forms.reductions import terminals
 from bspdefd._forms.spatial import SpatialForms
@@ -348,8 +347,7 @@ class BoundaryValues:
         """Return the values for each member."""
         if self._is_one_piece:
             return self._pieces[0][1](*blocks)
-        values = np.zeros((len(blocks[0]), self._size))
-        values = deferred(values) if is_recorded(blocks[0]) else values
+        values = zeros_beside(blocks[0], self._size)
         for positions, interpolant in self._pieces:
             values[:, positions] = interpolant(*blocks)
         return values

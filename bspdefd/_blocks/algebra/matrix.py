@@ -123,9 +123,14 @@ class LiveMatrix:
         self._functions = [part for whole in form.coefficients() for part in whole.subfunctions]
         self._recent: dict[bytes, Matrix] = {}
 
+    @cached_property
+    def _values(self) -> list[Block]:
+        """Views, which follow the Constants."""
+        return [constant.dat.data_ro for constant in self._constants]
+
     def state(self) -> bytes:
         """Return a digest of the values that the form's data have now, on all spatial ranks."""
-        state = b"".join(constant.dat.data_ro.tobytes() for constant in self._constants)
+        state = b"".join([values.tobytes() for values in self._values])
         if self._functions:
             digest = hashlib.sha1(b"".join(f.dat.data_ro.tobytes() for f in self._functions))
             state += b"".join(self._rows.comm.allgather(digest.digest()))

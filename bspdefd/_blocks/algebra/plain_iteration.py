@@ -14,6 +14,7 @@ from bspdefd._blocks.algebra.equation import LARGEST_EXCURSION, Equation
 from bspdefd._blocks.kernels.native import Block, address
 from bspdefd._blocks.kernels.operation import Operation, function
 from bspdefd._blocks.replay.deferred import Deferred, is_recorded, on_tape
+from bspdefd._blocks.replay.draft import Draft
 from bspdefd._blocks.replay.store import added_up
 
 # Anderson's acceleration pays if a move leaves more than this share of the change.
@@ -68,6 +69,10 @@ def iterate_plainly(
 
     if not loop():
         return None
-    status = Deferred.of(tape, progress).array()[:, 0]
+    if isinstance(tape, Draft):
+        tape.demand_first_row(progress, _DONE)
+        status = np.full(tape.members, _DONE)
+    else:
+        status = Deferred.of(tape, progress).array()[:, 0]
     blocks = (cast(Block, Deferred.of(tape, value)) for value in (x, load))
     return Outcome(next(blocks), next(blocks), status == _DONE, status == _RESUME)

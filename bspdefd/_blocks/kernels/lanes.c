@@ -14,6 +14,7 @@
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef uint64_t words __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES), aligned(8)));
 
 static inline lanes splat(double x) { return x - (lanes){0}; }

@@ -9,13 +9,15 @@ from functools import cache
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from bspdefd._blocks.kernels.native import LANES, Block, address, library, scratch
 
 GROUP = 2 * LANES
 """The most members in a group."""
-# Which words of an ``instruction`` are its loop and its home.
-_LOOP, _HOME = 7, 8
+# Which words of an ``instruction`` are its count of inputs, its numbers, its loop and its home; and
+# how many it has before the inputs.
+_INPUTS, _NUMBERS, _LOOP, _HOME, _HEAD = 5, 7, 8, 9, 12
 
 
 def address_in(compiled: ctypes.CDLL, name: str) -> int:
@@ -41,10 +43,10 @@ class Operation:
 
     It needs ``work`` lanes of its own, and keeps ``held``, which its integers point into, alive.
     Whatever it points to must not change, as it may run later. If it can work ``in_place``, its
-    output may be its first input.
+    output may be its first input. If it has copied data, ``renew`` gives it for their later values.
     """
 
-    __slots__ = ("flops", "head", "held", "integers", "numbers", "rows")
+    __slots__ = ("head", "held", "integers", "numbers", "renew", "rows")
 
     def __init__(
         self,
@@ -56,9 +58,10 @@ class Operation:
         flops: int = 0,
         held: object = None,
         in_place: bool = False,
+        renew: Callable[[], Operation] | None = None,
     ) -> None:
-        self.head, self.rows = (function, rows, work, in_place), rows
-        self.integers, self.numbers, self.flops, self.held = integers, numbers, flops, held
+        self.head, self.rows = (function, rows, work, in_place, int(flops)), rows
+        self.integers, self.numbers, self.held, self.renew = integers, numbers, held, renew
 
 
 class Program:
@@ -67,23 +70,23 @@ class Program:
     An instruction, and its output, is known by its position.
     """
 
-    __slots__ = ("_flops", "_held", "_numbers", "words")
+    __slots__ = ("arrays", "numbers", "operations", "words")
 
     def __init__(self) -> None:
         self.words: list[int] = []
-        self._numbers: list[float] = []
-        self._held: list[object] = []
-        self._flops = 0
+        self.numbers: list[float] = []
+        self.operations: list[tuple[int, Operation]] = []
+        self.arrays: list[tuple[int, Block]] = []
+        """What it reads and writes, each with the word that has its address."""
 
     def add(self, operation: Operation, inputs: Sequence[int]) -> int:
         """Append ``operation``, and return its position."""
-        words, integers, numbers = self.words, operation.integers, self._numbers
+        words, integers, numbers = self.words, operation.integers, self.numbers
         position = len(words)
         words += operation.head
         words += (len(inputs), len(integers), len(numbers), -1, 0, 0, 0, *inputs, *integers)
         numbers += operation.numbers
-        self._flops += operation.flops
-        self._held.append(operation)
+        self.operations.append((position, operation))
         return position
 
     def close_loop(self, start: int, test: Operation, inputs: Sequence[int]) -> None:
@@ -94,25 +97,25 @@ class Program:
         """Append the copying of an array, whose rows are contiguous, into lanes."""
         position, (members, rows) = len(self.words), block.shape
         self.words += (
-            function("replay.c", "read_array"), rows, 0, 0, 0, 3, 0, -1, 0, 0, 0,
+            function("replay.c", "read_array"), rows, 0, 0, 0, 0, 3, 0, -1, 0, 0, 0,
             rows, address(block), block.strides[0] >> 3 if members > 1 else 0,
         )  # fmt: skip
-        self._held.append(block)
+        self.arrays.append((len(self.words) - 2, block))
         return position
 
     def write(self, position: int, block: Block) -> None:
         """Append the copying of an output into such an array."""
         self.words += (
-            function("replay.c", "write_array"), 0, 0, 0, 1, 3, 0, -1, 0, 0, 0,
+            function("replay.c", "write_array"), 0, 0, 0, 0, 1, 3, 0, -1, 0, 0, 0,
             position, block.shape[1], address(block), block.strides[0] >> 3,
         )  # fmt: skip
-        self._held.append(block)
+        self.arrays.append((len(self.words) - 2, block))
 
     def find(self, room: Block, rows: int) -> int:
         """Return a position for the output that an earlier program has kept in ``room``."""
         position = len(self.words)
-        self.words += (0, rows, 0, 0, 0, 0, 0, -1, _aligned(room), 0, 0)
-        self._held.append(room)
+        self.words += (0, rows, 0, 0, 0, 0, 0, 0, -1, _aligned(room), 0, 0)
+        self.arrays.append((position + _HOME, room))
         return position
 
     def keep(self, position: int, members: int, rows: int) -> Block:
@@ -123,11 +126,47 @@ class Program:
 
     def run(self, members: int) -> None:
         """Run all instructions."""
-        words, numbers = array("l", self.words), array("d", self._numbers)
-        (start, length), first = words.buffer_info(), numbers.buffer_info()[0]
-        while needed := _machine()(members, length, scratch.room, start, first, scratch.address):
-            scratch(needed // (8 * LANES) + 1)
-        PETSc.Log.logFlops(self._flops * members)
+        _run(array("l", self.words), array("d", self.numbers), members)
+
+
+class StoredProgram:
+    """A program that is run again and again, on other arrays in the place of these ``arrays``."""
+
+    def __init__(self, program: Program, arrays: Sequence[Block]) -> None:
+        self._words, self._numbers = array("l", program.words), array("d", program.numbers)
+        self._held = program.operations
+        self._renewed = [(at, each, each.renew) for at, each in self._held if each.renew]
+        self._places = [
+            (word, k, address(part) - address(whole))
+            for word, part in program.arrays
+            for k, whole in enumerate(arrays)
+            if np.may_share_memory(part, whole)
+        ]
+
+    def is_current(self) -> bool:
+        """Return whether the operations have the numbers that they would be given now."""
+        return all(renew().numbers == each.numbers for _, each, renew in self._renewed)
+
+    def run(self, members: int, arrays: Sequence[Block]) -> None:
+        """Run it on C-ordered ``arrays``, and on the present values of its operations' data."""
+        words, starts, renewed = self._words, list(map(MPI.Get_address, arrays)), []
+        for word, k, offset in self._places:
+            words[word] = starts[k] + offset
+        for at, earlier, renew in self._renewed:
+            renewed.append(now := renew())
+            first = words[at + _NUMBERS]
+            self._numbers[first : first + len(now.numbers)] = array("d", now.numbers)
+            if now.integers is not earlier.integers:
+                first = at + _HEAD + words[at + _INPUTS]
+                words[first : first + len(now.integers)] = array("l", now.integers)
+        _run(words, self._numbers, members)
+
+
+def _run(words: array[int], numbers: array[float], members: int) -> None:
+    (start, length), first = words.buffer_info(), numbers.buffer_info()[0]
+    while (needed := _machine()(members, length, scratch.room, start, first, scratch.address)) > 0:
+        scratch(needed // (8 * LANES) + 1)
+    PETSc.Log.logFlops(-needed)
 
 
 def _aligned(room: Block) -> int:

@@ -188,7 +188,10 @@ class BlockParloop:
                 )
                 integers[position] = address(copies[-1])
         function, work = self._loop
-        return Operation(function, self._rows, integers, numbers, work, self._flops, (self, copies))
+        held = (self, copies)
+        return Operation(
+            function, self._rows, integers, numbers, work, self._flops, held, renew=self.operation
+        )
 
     def __call__(self, inputs: Sequence[Block]) -> Block:
         """Return the output for the members whose varying data are the rows of ``inputs``."""

@@ -1,6 +1,5 @@
 /* Normal numbers as a function of a key and a counter. Follows maths.c. */
 
-typedef uint64_t words __attribute__((vector_size(8 * LANES), aligned(8)));
 #define LOW 0xffffffffu
 #define ONE 0x3FF0000000000000u
 /* Each stage takes a strip of vectors, whose long chains overlap, and leaves it in the first cache. */

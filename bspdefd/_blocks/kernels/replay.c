@@ -8,7 +8,7 @@ typedef OPERATION((*operation));
    that does not `run` only names a home. One that closes a loop has the position of its start. */
 typedef struct {
     operation run;
-    long rows, work, in_place, inputs, integers, numbers, loop;
+    long rows, work, in_place, flops, inputs, integers, numbers, loop;
     char *home;
     long last_use, offset, rest[];
 } instruction;
@@ -67,10 +67,11 @@ static inline lanes *output(const instruction *of, long first, char *work)
     return (lanes *)(of->home ? of->home + 8 * first * of->rows : work + of->offset);
 }
 
-/* Run the program and return 0; or only return the bytes of work that it needs, if it has fewer. */
+/* Run the program, and return minus its flops; or only return the bytes of work that it needs, if
+   it has fewer. */
 long replay(long members, long length, long room, long *program, const double *numbers, char *work)
 {
-    long own = 0, reserved = place_outputs(length, program, &own);
+    long own = 0, flops = 0, reserved = place_outputs(length, program, &own);
     if (reserved + own * (long)sizeof(lanes) > room) return reserved + own * sizeof(lanes);
     for (long first = 0; first < members; first += TILES * LANES) {
         long left = members - first < TILES * LANES ? members - first : TILES * LANES;
@@ -81,10 +82,11 @@ long replay(long members, long length, long room, long *program, const double *n
             block[0] = output(now, first, work);
             EACH_INPUT(now) block[k + 1] = output(AT(now->rest[k]), first, work);
             int again = now->run && now->run(now->rest + now->inputs, numbers + now->numbers, block, &g);
+            flops += now->flops * left;
             at = again ? now->loop : at + LENGTH(now);
         }
     }
-    return 0;
+    return -flops;
 }
 
 /* n: the rows, an array, the distance between its members. */
@@ -106,6 +108,13 @@ OPERATION(write_array)
     const long rows = n[0], stride = n[2];
     EACH_TILE unpack((double *)n[1] + (g->first + tile * LANES) * stride, block[1] + tile * rows,
                      stride, rows, g->members - tile * LANES);
+    return 0;
+}
+
+/* n: the rows. */
+OPERATION(zeros)
+{
+    memset(block[0], 0, g->tiles * n[0] * sizeof(lanes));
     return 0;
 }
 
@@ -178,5 +187,22 @@ OPERATION(largest_into_array)
     EACH_TILE for (long k = 1; k <= n[1]; k++)
         most[tile] = larger(most[tile], largest_of(n[0], block[k] + tile * n[0]));
     memcpy((double *)n[2] + g->first, most, g->members * sizeof(double));
+    return 0;
+}
+
+/* Set a flag unless all of the input is finite. n: its rows, the flag. */
+OPERATION(demand_finite)
+{
+    /* Adding to the exponent carries into the sign if it has all its bits. */
+    mask carried = {0};
+    for (long i = 0; i < n[0] * g->tiles; i++) carried |= (mask)((words)size_bits(block[1][i]) + (1ul << 52));
+    EACH_LANE *(long *)n[1] |= carried[lane] < 0;
+    return 0;
+}
+
+/* Set a flag unless the input's first row is c[0]. n: its rows, the flag. */
+OPERATION(demand_first_row)
+{
+    EACH_TILE EACH_LANE *(long *)n[1] |= block[1][tile * n[0]][lane] != c[0];
     return 0;
 }

@@ -256,6 +256,9 @@ class _BySlot(StandIn):
         """Return the array."""
         return self._block.array().swapaxes(0, 1)
 
+    def __len__(self) -> int:
+        return self._block.shape[1]
+
     def __iter__(self) -> Iterator[Any]:
         return (self._block[:, slot] for slot in range(self._block.shape[1]))
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import cast
 from weakref import WeakValueDictionary
 
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from bspdefd._blocks.kernels.native import Block, address
 from bspdefd._blocks.kernels.operation import Operation, function, run_now
 from bspdefd._blocks.replay.deferred import Deferred, is_recorded, on_tape
+from bspdefd._blocks.replay.draft import Draft, NeedsNumbers
 from bspdefd._blocks.replay.standin import made
 from bspdefd._blocks.replay.tape import Tape
 
@@ -59,6 +61,21 @@ class Recording:
             _tapes.all.pop(self._tape.members, None)
 
 
+@contextmanager
+def drafting(draft: Draft) -> Iterator[None]:
+    """Within this context, an operation on arrays raises `NeedsNumbers`."""
+    outer, _tapes.current = _tapes.current, draft
+    try:
+        yield
+    finally:
+        _tapes.current = outer
+
+
+def _refuse_in_a_draft() -> None:
+    if type(_tapes.current) is Draft:
+        raise NeedsNumbers
+
+
 def deferred(block: Block) -> Block:
     """Return ``block`` on the tape of the step under way, if there is one.
 
@@ -67,6 +84,7 @@ def deferred(block: Block) -> Block:
     tape = _tapes.current
     if tape is None or is_recorded(block):
         return block
+    _refuse_in_a_draft()
     block = made(block)
     if type(block) is not np.ndarray or block.dtype != float or not block.size:
         return block
@@ -111,15 +129,19 @@ def largest_of_components(block: Deferred, component: NDArray[np.intp], width: i
     return cast(Block, Deferred.of(tape, tape.record(measure, values)))
 
 
-def when_measured(block: Block, action: Callable[[Block], None]) -> bool:
-    """Have ``action`` get the largest magnitude in each member, at the block's next replay.
+def unless_finite(block: Block, complain: Callable[[Block], None]) -> bool:
+    """Have the block's next replay ``complain`` of its members' sizes, unless all are finite.
 
     Return False, and do nothing, unless the block is recorded.
     """
     if not is_recorded(block):
         return False
-    sizes = _measured(block)
-    block.store.tape.after_replay(lambda: action(sizes))
+    tape = block.store.tape
+    if isinstance(tape, Draft):
+        tape.demand_finite(block.values())
+    else:
+        sizes = _measured(block)
+        tape.after_replay(lambda: None if sizes.max() < np.inf else complain(sizes))
     return True
 
 
@@ -138,6 +160,14 @@ def _measured(block: Deferred) -> Block:
     return sizes
 
 
+def zeros_beside(block: Block, rows: int) -> Block:
+    """Return zeros for the members of ``block``, on its tape if it has one."""
+    if not (is_recorded(block) and rows):
+        return np.zeros((len(block), rows))
+    tape, zeros = block.store.tape, Operation(function("replay.c", "zeros"), rows, (rows,))
+    return cast(Block, Deferred.of(tape, tape.record(zeros, ())))
+
+
 def drawn(operation: Operation, members: int) -> Block | None:
     """Return the output of an operation without inputs, if a step of ``members`` is recorded."""
     tape = _tapes.current
@@ -152,6 +182,7 @@ def on_members(operation: Operation, block: Block, rows: int) -> Block:
         raise ValueError(f"a block has {block.shape[-1]} rows where {rows} are needed")
     if is_recorded(block) and operation.rows:
         return cast(Block, block.through(operation))
+    _refuse_in_a_draft()
     array = np.asarray(block)
     if array.ndim == 2:
         return run_now(operation, len(array), (array,))
@@ -170,4 +201,5 @@ def on_blocks(operation: Operation, blocks: Sequence[Block], inputs: Sequence[Bl
             if len(values) == len(inputs):
                 return cast(Block, Deferred.of(tape, tape.record(operation, values)))
             break
+    _refuse_in_a_draft()
     return run_now(operation, members, inputs)
