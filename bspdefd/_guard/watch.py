@@ -94,8 +94,6 @@ class Watch:
         self.is_on = True
         self.other_cure = ""
         """What else helps against a stiff term, beside more steps."""
-        self.other_cause: Callable[[Modes, int], str | None] = lambda modes, worst: None
-        """Gives the cause and the cure of a fault in a mode, if they are not the step's length."""
         self.restart()
 
     def restart(self) -> None:
@@ -234,8 +232,6 @@ class Watch:
         assert modes is not None
         verdict = self._model.judge(modes)
         i = int(verdict.fault.argmax())
-        if cause := self.other_cause(modes, i):
-            return f"at t = {at.t:.4g} {cause}"
         j, growth = modes.j[i], verdict.equation[i]
         if self._model.judge(modes.alone()).fault[i] > verdict.fault[i] / 2:
             name = "operator"

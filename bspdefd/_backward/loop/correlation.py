@@ -1,40 +1,95 @@
-"""Telling when a step is unstable because z enters through its gradient too strongly."""
+"""Telling when z enters the driver through its gradient more strongly than a scheme can bear.
+
+The driver ρ sqrt(2k) z_x has the derivative C in z, and the operator k has the matrix K. For a wave
+that the mesh resolves, -C M^-1 C is 2 ρ^2 K. So the largest ρ is found by a power iteration.
+"""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from bspdefd._guard.models import Modes
+from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.algebra.probes import diagonal_sizes, random_block
+from bspdefd._blocks.kernels.native import Block
+from bspdefd._guard.linearised import Situation
+from bspdefd._guard.models import BackwardModel, Modes, Reals
 from bspdefd._symbolic.reports.report import Report
 
 BDF2 = "BDF2, MultistepScheme((1 - zeta) + (1 - zeta)**2 / 2)"
-# The limit is a lower bound within 0.01, and a mode of the mesh shows a little less than all of ρ.
-_SLACK = 0.02
-# Below this ρ, or this dt λ, a mode tells nothing of gradients.
-_NOTABLE, _STIFF = 0.1, 0.05
+_ITERATIONS, _SMALL = 8, 1e-6
+# Below this dt λ a wave tells nothing of gradients. Below this ρ, or this growth, nothing is amiss.
+_STIFF, _SLIGHT, _GROWTH = 0.25, 0.1, 0.05
+_ILL_POSED = 1.02
 
 
-def past_the_correlation_limit(report: Report, modes: Modes, worst: int) -> str | None:
-    """Return what to say if that is why the ``worst`` of the modes grows.
+class _FineModel(BackwardModel):
+    """Near its limit, a scheme is unstable only in a narrow band of waves in w."""
 
-    The driver ρ sqrt(2k) z_x gives a mode with dt λ = a²/2 the coefficient c = i ρ a.
-    """
-    stiffness = modes.k.real
-    rho = np.where(stiffness > _STIFF, np.abs(modes.c.imag) / np.sqrt(2 * np.abs(stiffness)), 0.0)
-    if rho[worst] < _NOTABLE or abs(modes.j[worst]) > stiffness[worst] / 4:
+    @staticmethod
+    def _waves(modes: Modes) -> Reals:
+        waves = np.geomspace(0.01, 2.5, 24)
+        return np.concatenate([[0.0], waves, -waves])[:, None]
+
+
+def _measured(linear: LinearPart, at: Situation) -> tuple[float, float]:
+    """Return the largest ρ of the members, and about the largest dt λ of that member."""
+    assert at.load is not None
+    load, rows, (members, fields, _) = at.load, linear.rows, at.states.shape
+    everyone, stiffness = np.arange(members), at.stiffness(linear)
+    sizes = np.maximum(rows.largest(at.states), 1e-100)[:, None]
+    unmoved = np.asarray(load(at.states, everyone))
+
+    def responses(u: Block, first: int, count: int) -> Block:
+        """Return the driver's derivatives in some fields, each along its own one of ``u``."""
+        states = np.repeat(at.states[:, None], count, axis=1)
+        steps = (_SMALL * sizes / (rows.largest(u)[:, None] + 1e-300))[..., None]
+        states[:, range(count), range(first, first + count)] += steps * u
+        loads = load(states.reshape(-1, fields, rows.size), np.repeat(everyone, count))
+        change = (np.reshape(loads, (members, count, rows.size)) - unmoved[:, None]) / steps
+        change[..., linear.fixed] = 0.0
+        return np.nan_to_num(change, posinf=0.0, neginf=0.0)
+
+    def rate(u: Block) -> Block:
+        return rows.dot(u, stiffness @ u - responses(u[:, None], 0, 1)[:, 0])
+
+    u = random_block(rows, members, linear.fixed) / np.sqrt(diagonal_sizes((1.0, linear.mass)))
+    stiffest = 2 * at.dt * rate(u) / rows.dot(u, linear.mass @ u)
+    twice = linear.mass @ u
+    for _ in range(_ITERATIONS):
+        u = np.asarray(at.smooth(0 * u, twice / (rows.largest(twice)[:, None] + 1e-300)))
+        once = linear.mass_solver.solve(responses(u[:, None], 1, fields - 1))
+        twice = -responses(np.asarray(once), 1, fields - 1).sum(axis=1)
+    diffusion = rate(u)
+    squares = np.nan_to_num(rows.dot(u, twice) / (2 * diffusion), posinf=0.0)
+    squares[~(at.dt * diffusion > _STIFF * rows.dot(u, linear.mass @ u))] = 0.0
+    return math.sqrt(max(squares.max(), 0.0)), float(stiffest[squares.argmax()])
+
+
+def past_the_correlation_limit(
+    report: Report, steps: int, linear: LinearPart, at: Situation
+) -> str | None:
+    """Return what to say if so many ``steps`` amplify a wave of the mesh for that reason."""
+    rho, stiffest = _measured(linear, at)
+    if not (rho > _SLIGHT and stiffest > _STIFF):
         return None
-    largest = float(rho[stiffness >= min(stiffness[worst], 1.0)].max())
-    found = f"the gradient of z in the driver amounts to a correlation of about {largest:.2f}"
-    if largest > 1 + _SLACK:
+    found = (
+        f"at t = {at.t:.4g} the gradient of z in the driver amounts to a correlation of about "
+        f"{rho:.2f}, which is past the correlation limit"
+    )
+    if rho > _ILL_POSED:
         return (
-            f"{found}. That is past the correlation limit of every scheme: above 1 the equation "
-            "itself is ill-posed. The result cannot be trusted. Compare it with the operator."
+            f"{found} of every scheme: above 1 the equation itself is ill-posed. The result cannot "
+            "be trusted. The driver ρ sqrt(2k) z_x needs an operator of at least ρ^2 k."
         )
-    limit = report.correlation_limit
-    if limit is None or limit > 1 - _SLACK / 4 or rho[worst] < limit - _SLACK:
+    k = np.geomspace(_STIFF / 4, min(stiffest, float(report.step_limit)), 16) + 0j
+    modes = Modes(k, 0 * k, 1j * min(rho, 1.0) * np.sqrt(2 * k))
+    factor = np.abs(_FineModel(report.scheme._step()).factors(modes)).max()
+    if steps * math.log(factor) < _GROWTH:
         return None
+    limit = "" if report.correlation_limit is None else f", {report.correlation_limit:.3g},"
     return (
-        f"{found}, which is past the correlation limit, {limit:.3g}, of {report.scheme}. That "
-        "makes the step unstable, and the result cannot be trusted. A finer mesh makes it worse. Use "
-        f"{BDF2}, whose limit is 1."
+        f"{found}{limit} of {report.scheme}. That makes the step unstable, the more so on a finer "
+        f"mesh, and the result cannot be trusted. Use {BDF2}, whose limit is 1."
     )

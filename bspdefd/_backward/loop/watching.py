@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import cast
 
 import numpy as np
@@ -53,7 +53,8 @@ class BackwardWatch:
         term = term_of("driver", problem.driver, [problem.y, *problem.z], problem.t)
         self._with_z = term is not None and not term.unknowns.isdisjoint(problem.z)
         self.watch = Watch(model, of.linear, of.team, time, term, limit, self._with_z)
-        self.watch.other_cause = partial(past_the_correlation_limit, report)
+        self._report, self._correlation_due = report, 0
+        self._node_parts: dict[bytes, LinearPart] = {}
         stiffest = Modes(*np.array([[min(limit, 1e8)], [0], [0]], dtype=complex))
         self._undamped = min(float(np.abs(model.factors(stiffest)).max()), 1.0)
         self._rings = self._undamped ** len(time.steps) > 1e-6
@@ -79,12 +80,27 @@ class BackwardWatch:
         taken = len(self._time.steps) - sweep.index
         if self.watch.is_on and taken >= self.watch.due:
             with self._of.team.together():
-                self.watch.look(taken, *self._situations(sweep, before))
+                situations = list(map(cache, self._situations(sweep, before)))
+                if taken >= self._correlation_due:
+                    self._look_at_correlation(taken, situations)
+                self.watch.look(taken, *situations)
         self._remember(sweep)
         if not sweep.index and len(self._last) == min(4, len(self._time.steps) + 1):
             with self._of.team.together():
                 self._look_for_ringing(sweep)
         self.watch.report()
+
+    def _look_at_correlation(
+        self, taken: int, situations: list[Callable[[], Situation | None]]
+    ) -> None:
+        term, linear, steps = self.watch.term, self._of.linear, len(self._time.steps)
+        if term is None or term.is_pointwise or not self._with_z or linear.is_singular:
+            return
+        steady = term.is_linear and not (term.varies_in_time or linear.varies_in_time)
+        for at in filter(None, (situation() for situation in situations)):
+            self._correlation_due = steps + 1 if steady else taken + steps // 8
+            with np.errstate(all="ignore"):
+                self.watch.tell(past_the_correlation_limit(self._report, steps, linear, at) or "")
 
     def _near(self, sweep: Sweep, level: Level, t: float) -> NDArray[np.intp]:
         """Return a few of this member's nodes, spread over those that w may reach by time t."""
@@ -128,7 +144,7 @@ class BackwardWatch:
             return None
         times = np.repeat([before.t, level.t], list(map(len, points)))
         dt = float(self._time.steps[sweep.index])
-        own = of.linear_at(level.nodes.w).member(now[0]) if of.linear.by_member else None
+        own = self._part_at(w[0]) if of.linear.by_member else None
 
         @cache
         def solver() -> Solver:
@@ -163,9 +179,13 @@ class BackwardWatch:
         move = sweep.moves[sweep.position]
         return cast(Solver, sweep.solver if own is None else own.solver(move.dt, move.t))
 
-    @cached_property
-    def _at_start(self) -> LinearPart:
-        return self._of.linear.of(self._of.problem.start[None]).member(0)
+    def _part_at(self, w: Block) -> LinearPart:
+        """Return the matrices of one node. Those of the last few are kept, with their factors."""
+        key, parts = w.tobytes(), self._node_parts
+        parts[key] = parts.pop(key, None) or self._of.linear.of(w[None]).member(0)
+        if len(parts) > _NODES:
+            del parts[next(iter(parts))]
+        return parts[key]
 
     def _remember(self, sweep: Sweep) -> None:
         if self._rings and sweep.index is not None and sweep.index < 4:
@@ -183,7 +203,7 @@ class BackwardWatch:
         self._terminal_size = ringing.spread(of.rows, sweep.at(of.problem.start, ("y",))["y"][0])
 
     def _undamped_parts(self, sweep: Sweep) -> dict[str, Block]:
-        last, linear = self._last, self._at_start
+        last, linear = self._last, self._part_at(self._of.problem.start)
         if len(last) == 4:
             return {k: ringing.zigzag([last[n][k] for n in range(4)]) for k in ("z", "y")}
         # With too few levels to see it alternate, take the stiff part of the last change.
@@ -194,7 +214,7 @@ class BackwardWatch:
         return {"y": stiff[0] * self._undamped / (1 + self._undamped)}
 
     def _look_for_ringing(self, sweep: Sweep) -> None:
-        rows, last, linear = self._of.rows, self._last, self._at_start
+        rows, last, linear = self._of.rows, self._last, self._part_at(self._of.problem.start)
         stiffness = linear.stiffness(self._time.times[1])
         units = {"y": 1.0, "z": math.sqrt(min(self._of.problem.T, 1.0))}
         sizes = {k: unit * ringing.spread(rows, last[0][k]) for k, unit in units.items()}
