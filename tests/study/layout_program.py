@@ -35,9 +35,9 @@ for job, meetings in (estimate, 30), (study, 3):
         job(ensemble=spatial, **saved)
     np.testing.assert_allclose(job(ensemble=members, **saved), job(alone), 1e-11)
 
-# A sample that fails on one member alone ends the job on both.
+# A rare sample that fails ends the job on both members.
 with pytest.raises(bs.SolveError, match="NaN or infinite for sample"):
     bs.estimate(
-        problem, scheme, lambda u: fd.sqrt(0.6 - bs.integral(u)), tolerance=0.1, seed=1,
+        problem, scheme, lambda u: fd.sqrt(0.4 - bs.integral(u)), tolerance=0.1, seed=1,
         ensemble=members,
     )  # fmt: skip

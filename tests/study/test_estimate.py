@@ -105,6 +105,19 @@ def test_a_random_operator_on_a_mixed_space():
     assert answer.value == pytest.approx(exact, abs=4e-3)
 
 
+def test_what_the_first_levels_all_miss_is_found():
+    def hidden(cells):
+        V, x = line(cells)
+        return bs.ForwardProblem(
+            V, 1e-4, initial=fd.sin(16 * fd.pi * x), dirichlet={"on_boundary": 0}
+        )
+
+    answer = bs.estimate(hidden, EULER, energy, tolerance=5e-3)
+    assert answer.value == pytest.approx(math.exp(-2e-4 * (16 * math.pi) ** 2) / 2, abs=5e-3)
+    pulsed = bs.ForwardProblem(line(1)[0], 1, drift=lambda t, u: fd.sin(64 * fd.pi * t) ** 2)
+    assert bs.estimate(pulsed, EULER, mean, tolerance=1e-2).value == pytest.approx(0.5, abs=1e-2)
+
+
 def test_it_stops_and_says_what_it_reached():
     with pytest.warns(bs.ToleranceWarning, match="bias does not fall"):
         answer = bs.estimate(

@@ -9,6 +9,7 @@ from typing import Any
 from bspdefd._errors import ProblemError, SchemeError
 from bspdefd._job.job import Job
 from bspdefd._storage.archive import ArchiveWriter
+from bspdefd._study.multilevel.errors import is_silent
 from bspdefd._study.multilevel.ladder import Ladder
 from bspdefd._study.multilevel.rungs import Grid, Rung
 from bspdefd._study.multilevel.strategy import MOST_WORK, Goal, Standing
@@ -28,6 +29,7 @@ class Climb:
         job.require_settings(settings)
         state: Mapping[str, Any] = job.stored.header["state"] if job.stored else {}
         self.rungs = [Rung.restored(saved) for saved in state.get("levels", ())]
+        self._scouts = {name: Rung.restored(x) for name, x in state.get("scouts", {}).items()}
         if not self.rungs and not self._add(first := ladder.first(coarsest)):
             raise ProblemError(
                 f"the budget {goal.budget:g} cannot pay for the coarsest level, where one sample's "
@@ -42,17 +44,38 @@ class Climb:
         with self._job.running():
             while True:
                 self._sample()
-                standing = Standing(self.rungs, self._goal)
+                if len(self.rungs) == 2 and not self._scouts:
+                    self._send_scouts()
+                    self._sample()
+                standing = Standing(self.rungs, self._scouts, self._goal)
                 if not self._move(standing):
                     break
             self._job.save(self._save, finished=True)
         return standing
 
+    def _send_scouts(self) -> None:
+        """Look further in a direction that has changed nothing, as two grids can miss a feature."""
+        goal, start = self._goal, self.rungs[-1].grid
+        for direction in goal.fastest:
+            if is_silent(self.rungs, direction, goal.tolerance).any():
+                far, samples = goal.scouting(direction, self._ladder.run(start).cost, self._spent())
+                if scout := self._ladder.scout(start, direction, far):
+                    scout.wanted, self._scouts[direction] = samples, scout
+
+    def _all(self) -> list[Rung]:
+        return [*self.rungs, *self._scouts.values()]
+
+    def _spent(self) -> int:
+        return sum(rung.work for rung in self._all())
+
     def _move(self, standing: Standing) -> bool:
         """Ask for a level or for samples, and return whether there was any to ask for."""
-        if math.isfinite(worst := (standing.error / self._goal.tolerance).max()):
-            self._job.progress.say(f"The error is about {worst:.3g} times the tolerance")
         move = standing.next_move(can_refine=True)
+        if math.isfinite(worst := (standing.error / self._goal.tolerance).max()):
+            self._job.progress.say(
+                f"The error is {worst:.3g} times the tolerance, after a work of {standing.work:.1e}"
+                + f" of {move.work:.1e} or more" * bool(move.work > standing.work)
+            )
         if move.refine:
             if self._refine(move.refine):
                 return True
@@ -75,18 +98,19 @@ class Climb:
         return added
 
     def _add(self, rung: Rung) -> bool:
-        spent = sum(each.work for each in self.rungs)
-        rung.wanted = self._goal.pilot(len(self.rungs), rung.probing_cost, spent)
+        rung.wanted = self._goal.pilot(len(self.rungs), rung.probing_cost, self._spent())
         if rung.wanted:
             self.rungs.append(rung)
         return bool(rung.wanted)
 
     def _pending(self) -> Rung | None:
-        return next((rung for rung in self.rungs if rung.samples < rung.wanted), None)
+        return next((rung for rung in self._all() if rung.samples < rung.wanted), None)
 
     def _work_left(self) -> float:
-        costs = [*(rung.cost for rung in self.rungs[:-1]), self.rungs[-1].probing_cost]
-        return sum((x.wanted - x.samples) * cost for x, cost in zip(self.rungs, costs, strict=True))
+        return sum((rung.wanted - rung.samples) * self._cost(rung) for rung in self._all())
+
+    def _cost(self, rung: Rung) -> int:
+        return rung.probing_cost if rung is self.rungs[-1] else rung.cost
 
     def _sample(self) -> None:
         """Give each level the samples that it is to have."""
@@ -96,11 +120,10 @@ class Climb:
 
     def _sample_level(self, rung: Rung, total: float) -> None:
         ladder, job, probing = self._ladder, self._job, rung is self.rungs[-1]
-        name = f"level {self.rungs.index(rung)}, {rung.grid}"
 
         def meet(done: float) -> None:
-            begun = (done - rung.samples) * (rung.probing_cost if probing else rung.cost)
-            detail = f"{name}: {int(done):,} of {rung.wanted:,} samples"
+            begun = (done - rung.samples) * self._cost(rung)
+            detail = f"{rung.grid}: {int(done):,} of {rung.wanted:,} samples"
             job.progress.update(1 - (self._work_left() - begun) / total, detail)
             job.after_step(self._save)
 
@@ -113,7 +136,8 @@ class Climb:
     def _save(self, archive: ArchiveWriter) -> dict[str, Any]:
         rung = self._pending() or self.rungs[-1]
         under_way = self._ladder.coupled(rung, rung is self.rungs[-1]).save(archive)
-        return {"levels": [each.saved() for each in self.rungs], **under_way}
+        scouts = {name: scout.saved() for name, scout in self._scouts.items()}
+        return {"levels": [each.saved() for each in self.rungs], "scouts": scouts, **under_way}
 
     def shortfall(self, standing: Standing) -> str:
         """Return why the tolerance was not reached."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bspdefd._study.multilevel.rungs import Reals, Rung, Sums
+from bspdefd._study.multilevel.rungs import CORRECTION, Reals, Rung, Sums
 
 # What a refinement is taken to divide a difference by, while the samples do not say otherwise.
 _SLOW = 2**0.5
@@ -105,8 +105,23 @@ def _measured(rungs: Sequence[Rung], direction: str) -> tuple[Change, list[tuple
     return changes[-1], [pair for pair, (coarse, fine) in pairs if fine > coarse]
 
 
-def tail_of(rungs: Sequence[Rung], direction: str, fastest: float, tolerance: Reals) -> Tail:
-    """Return the tail. No refinement is believed to gain more than the factor ``fastest``."""
+def _spread(sums: Sums) -> Reals:
+    return np.sqrt(sums.mean**2 + sums.variance)
+
+
+def is_silent(rungs: Sequence[Rung], direction: str, tolerance: Reals) -> NDArray[np.bool_]:
+    """Return the observables that no refinement in this direction has yet changed notably."""
+    spreads = [_spread(rung.sums[direction]) for rung in rungs if direction in rung.sums]
+    return np.asarray(np.max(spreads, axis=0) <= _SMALL * tolerance)
+
+
+def tail_of(
+    rungs: Sequence[Rung], direction: str, fastest: float, tolerance: Reals, scout: Rung | None
+) -> Tail:
+    """Return the tail. No refinement is believed to gain more than the factor ``fastest``.
+
+    A ``scout`` has looked several refinements ahead, for what all levels so far may have missed.
+    """
     last, pairs = _measured(rungs, direction)
     ratios: list[Reals] = []
     for before, after in pairs:
@@ -124,11 +139,15 @@ def tail_of(rungs: Sequence[Rung], direction: str, fastest: float, tolerance: Re
         unknown = (ratio <= _LEVEL) & matters
     else:
         ratio, unknown = np.full_like(size, _SLOW), last.spread > _SMALL * tolerance
+    if scout is not None and scout.grid.along(direction) > rungs[-1].grid.along(direction):
+        ahead = _spread(scout.sums[CORRECTION]) > 4 * _SMALL * tolerance
+        unknown |= ahead & is_silent(rungs, direction, tolerance)
     hope, stalled = np.full_like(size, fastest), np.zeros(len(size), dtype=bool)
     if len(pairs) >= _TRUSTED:
         hope = np.max(ratios[-_TRUSTED:], axis=0)
-        gain = _ratio(pairs[-_TRUSTED][0].size(2), last.size(-2))
-        stalled = matters & (gain <= _SLOW) & (ratios[-1] < _STEADY)
+        first = pairs[-_TRUSTED][0]
+        level = (_ratio(first.size(2), last.size(-2)) <= _SLOW) & (ratios[-1] < _STEADY)
+        stalled = level & matters & (first.spread > _HARMLESS * tolerance)
     ratio = np.maximum(ratio, _LEVEL)
     # What the last change may be, to judge by its own samples or by the one before.
     foreseen = pairs[-1][0].size(1) / ratio if pairs else np.inf

@@ -4,13 +4,21 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bspdefd._errors import ResolutionWarning, SchemeError, SolveError, StabilityWarning, warn
+from bspdefd._errors import (
+    ProblemError,
+    ResolutionWarning,
+    SchemeError,
+    SolveError,
+    StabilityWarning,
+    warn,
+)
 from bspdefd._forward.identity import identity_of_run, require_same_run
 from bspdefd._forward.observables import Observable, observables
 from bspdefd._forward.plan import MEMORY
@@ -129,6 +137,16 @@ class Ladder:
                 grid = grid.finer(TIME)
         self.run(grid)
         return self._priced(Rung(grid, previous, self._probes(grid, previous)))
+
+    def scout(self, start: Grid, direction: str, refinements: int) -> Rung | None:
+        """Return the jump over as many of these ``refinements`` as the problem allows."""
+        grids = [start]
+        for _ in range(refinements):
+            grids.append(grids[-1].finer(direction))
+        for grid in reversed(grids[1:]):
+            with suppress(ProblemError, SchemeError):
+                return self._priced(Rung(grid, start))
+        return None
 
     def _require_room(self, stepper: Stepper) -> None:
         rows = stepper.rows

@@ -21,6 +21,8 @@ _FEWEST_LEVELS = 3
 # A new level gets this much work, within these numbers of samples; the first ones get more.
 _PILOT_WORK, _FEWEST, _MOST, _FIRST = 2**20, 8, 1024, 64
 _MOST_GROWTH = 32
+# A look ahead costs at most this many times the run that it starts from.
+_FURTHEST = 64
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,13 @@ class Goal:
         wanted = min(max(_PILOT_WORK / cost, _FIRST >> level), _MOST, left / 8)
         return max(int(wanted) // _FEWEST, 1) * _FEWEST if left >= _FEWEST else 0
 
+    def scouting(self, direction: str, cost: float, spent: float) -> tuple[int, int]:
+        """Return the refinements and samples of a cheap look ahead from a run of this ``cost``."""
+        samples = _FEWEST if self.is_random else 1
+        work = min(_PILOT_WORK, ((self.budget or math.inf) - spent) / 8)
+        factor = min(max(work / (samples * cost), 1), _FURTHEST)
+        return int(math.log2(factor) / math.log2(self.growth(direction))), samples
+
 
 @dataclass(frozen=True)
 class Move:
@@ -65,7 +74,7 @@ class Move:
 class Standing:
     """The ``value`` of each observable so far, with its ``bias`` and ``standard_error``."""
 
-    def __init__(self, rungs: Sequence[Rung], goal: Goal) -> None:
+    def __init__(self, rungs: Sequence[Rung], scouts: Mapping[str, Rung], goal: Goal) -> None:
         self._rungs, self._goal = rungs, goal
         corrections = [rung.sums[CORRECTION] for rung in rungs]
         self.variances = guarded_variances(corrections)
@@ -73,7 +82,7 @@ class Standing:
         self._costs = np.array([*(x.cost for x in rungs[:-1]), rungs[-1].probing_cost], dtype=float)
         self.standard_error = np.sqrt((self.variances / self._counts[:, None]).sum(axis=0))
         self.tails = {
-            direction: tail_of(rungs, direction, fastest, goal.tolerance)
+            direction: tail_of(rungs, direction, fastest, goal.tolerance, scouts.get(direction))
             for direction, fastest in goal.fastest.items()
             if len(rungs) > 1
         }
@@ -83,7 +92,7 @@ class Standing:
         unknown = [nothing + np.inf]
         self.bias = np.sum([tail.bias for tail in self.tails.values()] or unknown, axis=0)
         self.error = np.hypot(self.bias, self.standard_error)
-        self.work = sum(rung.work for rung in rungs)
+        self.work = sum(rung.work for rung in (*rungs, *scouts.values()))
         self.stalled = [name for name, tail in self.tails.items() if tail.stalled.any()]
 
     def next_move(self, can_refine: bool) -> Move:
