@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from functools import partial
 
 import numpy as np
 from bspdefd.schemes.implicit_euler import scheme
@@ -47,7 +48,7 @@ def _plain_seconds(cells: int, steps: int, samples: int) -> float:
 def main() -> bool:
     """Print both ratios. The estimate's time includes its meshes and its choice of levels."""
     _estimate(0, 10 * TOLERANCE)
-    runs = [timed(lambda seed=seed: _estimate(seed)) for seed in SEEDS]
+    runs = [timed(partial(_estimate, seed)) for seed in SEEDS]
     seconds = statistics.mean(each for each, _ in runs)
     work = statistics.mean(answer.work for _, answer in runs)
     error = statistics.mean(answer.error for _, answer in runs)

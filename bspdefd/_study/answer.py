@@ -16,7 +16,7 @@ from bspdefd._study.study import Reals, aligned
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Each = TypeVar("Each", float, dict[str, float], list[float])
+Each = TypeVar("Each", bound=float | dict[str, float] | list[float])
 """A number for each observable, held as the observables were: alone, by name, or in a list."""
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
 
 from bspdefd._backward.loop.solution import BackwardSolution, squared_norms
+from bspdefd._backward.problem import BackwardProblem
 from bspdefd._blocks.ranks.rows import values_in
 from bspdefd._compiler import new_loop
 from bspdefd._forms.spaces import degree_of, interpolate
@@ -41,7 +42,7 @@ def backward_study(plan: Plan, scheme: Scheme, job: Job, **options: Any) -> Stud
     squares: dict[str, list[float]] = defaultdict(list)
     for level in plan.levels:
         partner = plan.partner(level)
-        problem = statement_of(plan.problem(partner or level))
+        problem = statement_of(cast(BackwardProblem, plan.problem(partner or level)))
         if partner is None:
             errors, dx = solutions[level]._minus_exact()
         else:
@@ -63,7 +64,7 @@ def backward_study(plan: Plan, scheme: Scheme, job: Job, **options: Any) -> Stud
     for name, values in squares.items():
         moments[name].add(np.array(team.everyone.bcast(values))[:, None])
     degree, order = min(map(degree_of, problem.forms.space.subspaces)), loop.report.order
-    predicted = {}
+    predicted: dict[str, float] = {}
     for name in squares:
         field, norm = name.split("_")
         if plan.direction == "space":

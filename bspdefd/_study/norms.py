@@ -45,7 +45,7 @@ class Norms:
         if is_continuous(rows.space):
             u, v = fd.TrialFunction(rows.space), fd.TestFunction(rows.space)
             laplacian = Matrix.assemble(fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, rows)
-            held = rows.sum(1.0 * np.bincount(rows.component[fixed], minlength=rows.width))
+            held = rows.sum(np.bincount(rows.component[fixed], minlength=rows.width).astype(float))
             shift = scaled(self.mass, 1.0 * (held == 0), np.ones(rows.width))
             # Options for a mixed problem's own matrix need not suit this one.
             parameters = None if rows.is_mixed else parameters

@@ -37,8 +37,10 @@ class Plan:
             self._reference = whole_number(reference, "reference", self.levels[-1] + 1)
         first = self.problem(self.levels[0])
         self.is_backward = isinstance(first, BackwardProblem)
-        is_random = isinstance(first, ForwardProblem) and statement_of(first).is_random
-        known = bool(statement_of(first).known_solution()) and not is_random
+        if isinstance(first, ForwardProblem):
+            known = bool(statement_of(first).known_solution()) and not statement_of(first).is_random
+        else:
+            known = bool(statement_of(first).known_solution())
         self._exact = known and reference is None
         self.against = "the exact solution" if self._exact else f"twice the {self.variable}"
         if reference is not None:

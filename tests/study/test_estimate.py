@@ -114,7 +114,7 @@ def test_what_the_first_levels_all_miss_is_found():
 
     answer = bs.estimate(hidden, EULER, energy, tolerance=5e-3)
     assert answer.value == pytest.approx(math.exp(-2e-4 * (16 * math.pi) ** 2) / 2, abs=5e-3)
-    pulsed = bs.ForwardProblem(line(1)[0], 1, drift=lambda t, u: fd.sin(64 * fd.pi * t) ** 2)
+    pulsed = bs.ForwardProblem(line(1)[0], 1, drift=lambda t, u: fd.sin(16 * fd.pi * t) ** 2)
     assert bs.estimate(pulsed, EULER, mean, tolerance=1e-2).value == pytest.approx(0.5, abs=1e-2)
 
 

@@ -128,14 +128,14 @@ def tail_of(
         ratios.append(np.minimum(before.ratio_to(after, ratios[-1] if ratios else _SLOW), fastest))
     # A mean that passes through zero looks like a sudden gain.
     size = np.zeros_like(tolerance)
-    for before, _ in pairs:
+    for before, _ in pairs[-2:]:
         size = np.maximum(size, before.size(-1)) / fastest
     cancels = last.size(1) < size / 3
     size = np.maximum(size, last.size())
-    matters = size > _HARMLESS * tolerance
+    matters = last.size() > _HARMLESS * tolerance
     if ratios:
         ratio = np.minimum(ratios[-1], np.maximum(ratios[-2], 2) if len(ratios) > 1 else 2)
-        ratio = np.where(cancels, np.minimum(ratio, 2), ratio)
+        ratio = np.where(cancels, 2, ratio)
         unknown = (ratio <= _LEVEL) & matters
     else:
         ratio, unknown = np.full_like(size, _SLOW), last.spread > _SMALL * tolerance
