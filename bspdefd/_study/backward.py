@@ -8,7 +8,12 @@ from typing import Any, cast
 import firedrake as fd
 import numpy as np
 
-from bspdefd._backward.loop.solution import BackwardSolution, squared_norms
+from bspdefd._backward.loop.solution import (
+    BackwardSolution,
+    minus_exact,
+    rows_and_fixed,
+    squared_norms,
+)
 from bspdefd._backward.problem import BackwardProblem
 from bspdefd._blocks.ranks.rows import values_in
 from bspdefd._compiler import new_loop
@@ -29,7 +34,7 @@ def _differences(coarse: BackwardSolution, fine: BackwardSolution) -> dict[str, 
 
 def backward_study(plan: Plan, scheme: Scheme, job: Job, **options: Any) -> Study:
     """Return the study of a backward problem. Its loops run in turn, as parts of ``job``."""
-    solutions, linear = {}, {}
+    solutions: dict[int, BackwardSolution] = {}
     job.identify(plan.settings(scheme), dict)
     with job.running():
         for run in plan.runs:
@@ -37,14 +42,14 @@ def backward_study(plan: Plan, scheme: Scheme, job: Job, **options: Any) -> Stud
             team = plan.team(run)
             part = job.part(f"run{run}", team)
             loop: Any = new_loop(plan.problem(run), scheme, team, part, plan.steps(run), options)
-            solutions[run], linear[run] = loop.run(), (loop._of.rows, loop._of.linear.fixed)
+            solutions[run] = loop.run()
         job.save(job.save_parts, finished=True)
     squares: dict[str, list[float]] = defaultdict(list)
     for level in plan.levels:
         partner = plan.partner(level)
         problem = statement_of(cast(BackwardProblem, plan.problem(partner or level)))
         if partner is None:
-            errors, dx = solutions[level]._minus_exact()
+            errors, dx = minus_exact(solutions[level])
         else:
             errors, dx = (
                 _differences(solutions[level], solutions[partner]),
@@ -55,7 +60,8 @@ def backward_study(plan: Plan, scheme: Scheme, job: Job, **options: Any) -> Stud
                 squares[f"{name}_{norm}"].append(value)
         load = fd.assemble(fd.inner(errors[problem.unknown], problem.forms.test) * dx)
         norms = Norms(
-            *linear[partner or level], None if "p" in errors else options.get("solver_parameters")
+            *rows_and_fixed(solutions[partner or level]),
+            None if "p" in errors else options.get("solver_parameters"),
         )
         for norm, dual in norms.of_loads(values_in(load)[None]).items():
             squares[f"{problem.unknown}_{norm}"].append(float(dual[0]))

@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 
 from bspdefd._backward.discretisation import Discretisation
@@ -14,6 +15,7 @@ from bspdefd._backward.fields import Fields
 from bspdefd._backward.histories.history import StoredHistory
 from bspdefd._backward.histories.paths import point, require_covered
 from bspdefd._backward.steps.resolution import Answer
+from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._errors import ProblemError
 from bspdefd._forms.reading import EXACT, Reading
 from bspdefd._forms.reductions import substitute
@@ -42,7 +44,7 @@ class BackwardSolution(Fields):
         self._reading, self._data = reading, reading.kept(EXACT)
         closed = of.constraint is not None and of.constraint.closed
         self._centred = {"p": [0] * closed, "y": of.linear.centred, "z": of.linear.centred}
-        self._rows = of.field_rows
+        self._rows, self._held = of.field_rows, (of.rows, of.linear.fixed)
         self._at_a_start = answer.at
         self.xi_grid, self.xi_error = answer.settings, answer.error
         super().__init__(answer.t, of.problem.start, answer.values, self._rows)
@@ -74,7 +76,7 @@ class BackwardSolution(Fields):
         The keys are "y_L2", "z_L2", "y_H1" and "z_H1"; for Stokes, u and p take the place of y. If
         the boundary leaves a constant pressure free, the exact one is shifted to mean zero.
         """
-        errors, dx = self._minus_exact()
+        errors, dx = minus_exact(self)
         norms = {name: squared_norms(error, dx) for name, error in errors.items()}
         return {
             f"{name}_{norm}": math.sqrt(norms[name][norm])
@@ -82,26 +84,32 @@ class BackwardSolution(Fields):
             for name in norms
         }
 
-    def _minus_exact(self) -> tuple[dict[str, Any], Any]:
-        """Return the errors as UFL by name, and a measure that integrates them accurately."""
-        problem = self._problem
-        if not problem.exact:
-            raise ProblemError("errors() needs the problem to be stated with exact=")
-        self._reading.require_unmoved()
-        exact = {name: substitute(value, self._data) for name, value in problem.exact.items()}
-        problem.t.assign(self.t)
-        problem.w.assign(problem.start)
-        dx = fd.dx(domain=problem.forms.mesh, degree=2 * problem.forms.element_degree + 6)
-        fields = {name: getattr(self, name) for name in problem.exact}
-        errors = {
-            name: error_of(field, exact[name], self._centred.get(name, ()), dx)
-            for name, field in fields.items()
-            if field is not None
-        }
-        return errors, dx
-
     def __repr__(self) -> str:
         return f"<BackwardSolution at t = {self.t:g}, estimated ξ-grid error {self.xi_error:.1e}>"
+
+
+def minus_exact(solution: BackwardSolution) -> tuple[dict[str, Any], Any]:
+    """Return the errors as UFL by name, and a measure that integrates them accurately."""
+    problem = solution._problem
+    if not problem.exact:
+        raise ProblemError("errors() needs the problem to be stated with exact=")
+    solution._reading.require_unmoved()
+    exact = {name: substitute(value, solution._data) for name, value in problem.exact.items()}
+    problem.t.assign(solution.t)
+    problem.w.assign(problem.start)
+    dx = fd.dx(domain=problem.forms.mesh, degree=2 * problem.forms.element_degree + 6)
+    fields = {name: getattr(solution, name) for name in problem.exact}
+    errors = {
+        name: error_of(field, exact[name], solution._centred.get(name, ()), dx)
+        for name, field in fields.items()
+        if field is not None
+    }
+    return errors, dx
+
+
+def rows_and_fixed(solution: BackwardSolution) -> tuple[Rows, NDArray[np.intp]]:
+    """Return the rows of the unknown, and those of them that have Dirichlet data."""
+    return solution._held
 
 
 def squared_norms(error: Any, dx: Any) -> dict[str, float]:
