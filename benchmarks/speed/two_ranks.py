@@ -5,6 +5,7 @@ import statistics
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -38,7 +39,9 @@ SHARED: dict[str, Callable[[MPI.Comm], Callable[..., object]]] = {
     "forward": lambda comm: partial(
         bs.solve, stochastic_heat.problem(comm=comm), sk_rock.scheme, 64, samples=60_000, seed=1
     ),
-    "two Brownian motions": lambda comm: partial(bs.solve, two_motions(comm), trapezoid, 24),
+    "two Brownian motions": lambda comm: partial(
+        bs.solve, two_motions(comm), trapezoid, 24, xi=bs.XiGrid(0.5, 5)
+    ),
     "one Brownian motion": lambda comm: partial(
         bs.solve, logistic_front.problem(comm=comm), trapezoid, 25
     ),
@@ -97,4 +100,7 @@ def main() -> bool:
 
 
 if __name__ == "__main__":
+    # Two motions have a fixed ξ-grid, so that a solve is one sweep. Only its time is of interest.
+    for kind in (bs.ResolutionWarning, bs.StabilityWarning):
+        warnings.simplefilter("ignore", kind)
     say(json.dumps({case: measure(case) for case in sys.argv[1:]}))

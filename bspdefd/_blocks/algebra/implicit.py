@@ -37,6 +37,8 @@ _ITERATIONS = 40
 _ANDERSON_DEPTH = 6
 # Numbers in one chunk of members: enough to hide Python, few enough to stay in cache.
 _CHUNK = 2**17
+# Rows from which copying a member takes longer than a call from Python.
+_LONG_ROW = 2000
 # Bytes of the Jacobians and factors that Newton's method has at a time.
 _NEWTON_MEMORY = 2**27
 
@@ -113,8 +115,10 @@ def _accelerated(
             raise MemberFailed(int(whole.members[members[0]]), reason)
         y[members] = loads[members] = np.nan
 
-    # Spatial ranks share out a chunk's members to solve for them.
-    chunk = max(rows.members_per_chunk(_CHUNK), 2 * LANES * min(rows.comm.size, 8))
+    chunk = rows.members_per_chunk(_CHUNK)
+    if rows.comm.size > 1:
+        # They share out a chunk's members to solve for them, and wait for each other at each move.
+        chunk = max(chunk, min(4 * LANES * rows.comm.size, 16 * LANES))
     stalled: list[int] = []
     for first in range(0, len(rhs), chunk):
         part = slice(first, first + chunk)
@@ -180,12 +184,14 @@ class _Iteration:
             if not going.all():
                 members = self._equation.members
                 stalled += members[lost].tolist()
-                # What is written for the others is replaced later; picking them out costs more.
-                y[members], loads[members] = self._image, self._load_at_x
+                _put(y, members, self._image, done)
+                _put(loads, members, self._load_at_x, done)
                 if not going.any():
                     return stalled
                 self._equation, self._image = self._equation.select(going), self._image[going]
-                self._load_at_x, residual = self._load_at_x[going], residual[going]
+                self._load_at_x = self._load_at_x[going]
+                if count >= _PLAIN_ITERATIONS - 1:
+                    residual = residual[going]
                 scale, size, floor, change, peak = (
                     each[going] for each in (scale, size, floor, change, peak)
                 )
@@ -215,6 +221,15 @@ class _Iteration:
         self._load_at_x = load
         change, size = equation.rows.correct(self._image, equation.weight, step)
         return step, change, size
+
+
+def _put(whole: Block, members: Members, values: Block, which: NDArray[np.bool_]) -> None:
+    """Write the ``values`` of ``which`` members, and perhaps of others, with one copy."""
+    if values.shape[1] < _LONG_ROW:
+        whole[members] = values
+        return
+    for k in np.flatnonzero(which):
+        whole[members[k]] = values[k]
 
 
 class _Anderson:
