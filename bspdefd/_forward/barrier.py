@@ -1,4 +1,4 @@
-"""Noticing a step that has carried u over a barrier of its drift, as into the other of two wells."""
+"""Noticing a step that has carried u over a barrier of its drift, into another well."""
 
 from __future__ import annotations
 

@@ -7,8 +7,7 @@ the noise's load, ρ² is the greatest E|G v|² / (2 dt v.K v), where the norm i
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
 
 import firedrake as fd
 import numpy as np
@@ -33,6 +32,7 @@ _BLOCKS, _BLOCK, _SAMPLING = 32, 32, 1.06
 # The noise may feed a mode with this much of its own variance before that is warned of.
 _GAIN = 1.03
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
+_Product = Callable[[Block], Block]
 
 
 def gain(model: Model, k: Reals, rho: float, steps: int, stratonovich: bool) -> float:
@@ -44,6 +44,18 @@ def gain(model: Model, k: Reals, rho: float, steps: int, stratonovich: bool) -> 
         mean = -(squares / (2 + squares / 2)) @ _WEIGHTS / _WEIGHTS.sum()
         variance = -mean * (2 + mean)
     return float(np.nan_to_num(variance * model.response(k, mean, steps), nan=np.inf).max())
+
+
+def _oriented(G: Matrix, linear: LinearPart) -> tuple[_Product, _Product]:
+    """Return the products with G and its transpose; first the one that does less to a constant.
+
+    Short waves see no difference, but in divergence form G itself has terms without derivatives.
+    """
+    products, ones = (G.__matmul__, G.transposed_times), np.ones((1, linear.rows.size))
+    images = np.concatenate([times(ones) for times in products])
+    images[:, linear.fixed] = 0.0
+    own, transposed = linear.rows.largest(images)
+    return products if own <= transposed else (products[1], products[0])
 
 
 class Correlation:
@@ -83,17 +95,16 @@ class Correlation:
         if not (slopes and all(each.finite for each in slopes)):
             return None
 
-        def spread(v: Block, transposed: bool) -> Block:
-            total = np.zeros(v.shape)
-            for G in slopes:
-                first, second = (G.__matmul__, G.transposed_times)[:: -1 if transposed else 1]
-                total[:, 0] += second(np.asarray(mass_solver.solve(first(v[:, 0]))))
-            return total
+        products = [_oriented(G, linear) for G in slopes]
 
-        # In divergence form it is the transpose that has no part without derivatives.
+        def spread(v: Block) -> Block:
+            parts = [
+                back(np.asarray(mass_solver.solve(forth(v[:, 0])))) for forth, back in products
+            ]
+            return np.sum(parts, axis=0)[:, None]
+
         pencil = mass_solver.for_matrix(stiffness.plus(shift, linear.mass))
-        ratio = min(largest_ratio(partial(spread, transposed=x), pencil) for x in (False, True))
-        rho = math.sqrt(max(ratio, 0.0) / 2)
+        rho = math.sqrt(max(largest_ratio(spread, pencil), 0.0) / 2)
         sampled = any(not problem.active_noises[i].is_brownian for i in self._which)
         return self._verdict(rho, rho / _SAMPLING if sampled else rho, time.largest * stiffest)
 

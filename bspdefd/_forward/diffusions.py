@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import firedrake as fd
 import ufl
@@ -20,7 +21,7 @@ from bspdefd._forms.spatial import SpatialForms
 from bspdefd._forms.terms import is_linear_in
 from bspdefd._noise.base import Noise, NoiseRecord
 
-Term = Expr | ufl.Form
+Term: TypeAlias = Expr | ufl.Form
 _WEAK = "lambda t, u, dW, v: -inner(dW, grad(v)) * dx"
 
 
@@ -36,11 +37,12 @@ class NoiseTerm:
 def noises_of(given: object) -> list[Noise]:
     """Return the noises that ``noise=`` lists."""
     listed = list(given) if isinstance(given, list | tuple) else [given] * (given is not None)
-    if not all(isinstance(each, Noise) for each in listed):
+    noises = [each for each in listed if isinstance(each, Noise)]
+    if len(noises) < len(listed):
         raise ProblemError(
             f"noise must be a noise, such as WhiteNoise(), a list of noises, or None; not {given!r}"
         )
-    return listed
+    return noises
 
 
 class Diffusions:

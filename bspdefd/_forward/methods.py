@@ -25,6 +25,7 @@ from bspdefd._generate.forward import (
 )
 from bspdefd._guard.models import ConvolutionModel, Model, StabilityModel
 from bspdefd._numbers import TimeGrid, whole_number
+from bspdefd._symbolic.multistep import MultistepReport
 from bspdefd._symbolic.quadrature import power_series
 from bspdefd._symbolic.reports.report import Report
 from bspdefd._symbolic.scheme import Scheme, Stages, certify
@@ -170,6 +171,7 @@ class _Multistep(Method):
         require_suited(
             op.linear, scheme, alpha == 1 and report.ok and report.step_limit != sp.oo, 0.0
         )
+        assert isinstance(report, MultistepReport)
         guard = SectorGuard(report, alpha, spectrum, asked.time, asked.unsafe)
         delta, order = [float(d) for d in scheme.coefficients], max(report.order, 1)
         if delta[0] <= 0:

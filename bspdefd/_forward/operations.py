@@ -84,7 +84,7 @@ class Operations:
         """Return the same for the members whose own K(t) is not finite."""
         if not self.linear.by_member:
             return {}
-        broken = np.flatnonzero(~self.operator(t).finite_members).tolist()
+        broken = np.flatnonzero(~self.linear.stiffness(t).finite_members).tolist()
         return dict.fromkeys(broken, f"has an operator that is NaN or infinite at t = {t:g}")
 
     def of(self, inputs: Blocks, linear: LinearPart | None = None) -> Operations:
@@ -198,11 +198,9 @@ class Operations:
     def _constraints_load(self, u: Block) -> Block:
         load = self.loads.drift(0.0, u, self.inputs)
         # What is singular at t = 0 acts through the mass, and so not at once.
-        load = np.where(np.isfinite(load) | self._in_constraints(), load, 0.0)
+        in_constraints = np.isin(np.arange(self.linear.rows.size), self.linear.algebraic)
+        load = np.where(np.isfinite(load) | in_constraints, load, 0.0)
         return load + self._datum(_FLUX, 0.0) if _FLUX in self._data else load
-
-    def _in_constraints(self) -> Block:
-        return np.isin(np.arange(self.linear.rows.size), self.linear.algebraic)
 
     def interpolated_initial(self) -> Block:
         """Return the initial value before the Dirichlet data replace it in their rows."""

@@ -205,7 +205,7 @@ class ForwardProblem(Problem[ForwardStatement]):
             u=self._u,
             alpha=self.alpha,
             drift=self._drift,
-            noises=[each and noise for noise, each in zip(noises, read, strict=True)],
+            noises=[noise if each else None for noise, each in zip(noises, read, strict=True)],
             increments=[each.increment for each in active],
             diffusions=[each.stated for each in active],
             terms=[each.term for each in active],

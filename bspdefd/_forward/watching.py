@@ -134,7 +134,7 @@ class ForwardWatch:
             risks += np.fmax.reduce([self._reaction(op, n, each, direction) for each in states])
         if op.linear.by_member:
             _, t, dt = op.times(n)
-            stiffness = op.operator(t)
+            stiffness = op.linear.stiffness(t)
             rates = np.minimum(stiffness @ np.ones(u.shape), stiffness.diagonal_values)
             risks += dt * rows.largest(op.without_boundary(rates.clip(max=0) / op.linear.masses))
         risks[batch.idle] = 0.0

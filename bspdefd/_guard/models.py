@@ -125,7 +125,7 @@ class StabilityModel(Model):
 
     def response(self, k: Reals, feedback: Reals, steps: int) -> Reals:
         """Return the sum of the geometric series."""
-        A, B = self._functions(-k + 0j)[:2].real
+        A, B = self._functions(-k.astype(np.complex128))[:2].real
         ratio = (A + B * feedback) ** 2
         near = np.abs(1 - ratio) < 1e-12
         return B**2 * np.where(near, steps, (1 - ratio**steps) / np.where(near, 1.0, 1 - ratio))

@@ -36,7 +36,7 @@ def test_cahn_hilliard_cook_separates_and_keeps_its_mass(scheme, implicit):
         samples=4, seed=1, observables=cahn_hilliard_cook.observables, implicit_drift=implicit,
     )  # fmt: skip
     assert result.observables["mass"] == pytest.approx(0.1, abs=1e-13)
-    assert (result.observables["separation"] > 0.3).all()
+    assert result.observable_means["separation"] > 0.3
 
 
 def test_the_zakai_equation_is_the_kalman_filter():

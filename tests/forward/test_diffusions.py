@@ -85,6 +85,11 @@ def test_a_correlation_past_the_limit_is_warned_of():
     for scheme in (sk_rock_variant.scheme, bdf5.scheme):
         with pytest.warns(bs.StabilityWarning, match=r"ρ = 0\.9[345].* correlation limit"):
             bs.solve(problem, scheme, 20, seed=1)
+    conserved = bs.ForwardProblem(
+        V, 20, operator=0.5, noise=bs.BrownianNoise(), initial=1,
+        diffusion=lambda t, u, dW, v: rho * u * fd.sin(2 * fd.pi * x) * dW * v.dx(0) * dx,
+    )  # fmt: skip
+    bs.solve(conserved, EULER, 2, seed=1)
     rho.assign(0.2)
     bs.solve(problem, sk_rock_variant.scheme, 20, seed=1)
     rho.assign(1.2)

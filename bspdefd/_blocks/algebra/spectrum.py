@@ -90,7 +90,7 @@ def member_ranges(
     probe = probes.random_block(rows, 2, mass_solver.fixed)
     images = stiffness(np.tile(probe, (members, 1, 1)))
     products = rows.dot(probe[None, :, None], images[:, None])
-    finite = np.isfinite(products).all(axis=(1, 2))
+    finite = np.isfinite(products.sum(axis=(1, 2)))
     skew = np.abs(products[:, 0, 1] - products[:, 1, 0]) > 1e-13 * np.abs(products).max(axis=(1, 2))
 
     def times(v: Block) -> Block:
