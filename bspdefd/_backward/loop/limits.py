@@ -11,7 +11,7 @@ import sympy as sp
 from bspdefd._backward.discretisation import Discretisation
 from bspdefd._backward.grid.base import Grid
 from bspdefd._backward.node_spectrum import NodeSpectrum
-from bspdefd._backward.steps.operations import shown
+from bspdefd._backward.steps.checks import shown
 from bspdefd._blocks.algebra.limits import Steps, past_the_limit, would_do
 from bspdefd._blocks.algebra.pencil import require_suited, spectrum_of
 from bspdefd._blocks.algebra.region import Complexes, Reals, is_stable, root_growth

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
+import numpy as np
+
 from bspdefd._backward.discretisation import Discretisation
-from bspdefd._blocks.algebra.implicit import Members
+from bspdefd._blocks.algebra.implicit import Members, solve_implicit
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix
+from bspdefd._blocks.algebra.member_solver import MemberSolver
+from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.kernels.native import Block
 
 
@@ -32,3 +38,23 @@ class DriverWithY:
     def jacobian(self, y: Block, members: Members) -> MemberMatrix:
         """Return the derivative of that in y."""
         return self._jacobian(*self._blocks(y, members))
+
+
+class Implicit(NamedTuple):
+    """The term ``weight`` F(y, z) of an equation for y at the nodes ``w``."""
+
+    of: Discretisation
+    weight: float
+    w: Block
+    z: Block
+    tolerance: float
+
+    def solve(
+        self, solver: Solver | MemberSolver, rhs: Block, boundary: Block, guess: Block
+    ) -> tuple[Block, Block]:
+        """Return y and F(y, z), where A y = rhs + weight F(y, z)."""
+        of, weight, w, z, tolerance = self
+        # Where y passes through zero, its change over a step is the size that matters.
+        scale = np.sqrt(abs(weight)) * of.rows.largest_of_each(z)
+        load = DriverWithY(of, w, z)
+        return solve_implicit(solver, rhs, weight, load, guess, boundary, scale, tolerance)
