@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -19,6 +19,7 @@ from bspdefd._blocks.kernels import parloop
 from bspdefd._blocks.kernels.native import Block, Unsupported
 from bspdefd._blocks.kernels.parloop import BlockParloop, Varying
 from bspdefd._blocks.kernels.pieces import run_in_pieces
+from bspdefd._blocks.ranks.messages import concatenated
 from bspdefd._blocks.ranks.rows import RowExchange, Rows, put_values, values_in
 from bspdefd._blocks.replay.recording import on_blocks
 from bspdefd._errors import PerformanceWarning, ProblemError
@@ -159,6 +160,23 @@ class Load(Evaluator):
 
     def _evaluate_one(self) -> Block:
         return values_in(fd.assemble(self._expression))
+
+    def has_rows(self, position: int) -> bool:
+        """Return whether a placeholder is a field that is used, and split over spatial ranks."""
+        return position in dict(self._ghosts)
+
+    @cached_property
+    def gathered_loops(self) -> list[BlockParloop] | None:
+        """The loops over the whole mesh; None unless all fields are in the load's own space."""
+        rows = self._rows
+        if self._loops is None or self._reductions:
+            return None
+        if any(ghosts is not rows.ghosts for _, ghosts in self._ghosts):
+            return None
+        own = rows.start + np.arange(rows.size, dtype=float)
+        numbers = rows.ghosts.extend(own[None])[0].astype(np.int32)
+        gather = partial(concatenated, rows.comm)
+        return [loop.gathered(gather, numbers, rows.total) for loop in self._loops]
 
 
 class Functional(Load):

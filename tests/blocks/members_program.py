@@ -1,9 +1,13 @@
 """Checks of a matrix for each member against dense algebra, on any number of spatial ranks."""
 
+from typing import NamedTuple
+
 import firedrake as fd
 import numpy as np
 import pytest
 
+from bspdefd._blocks.algebra.equation import Equation
+from bspdefd._blocks.algebra.gathered_iteration import iterate_gathered
 from bspdefd._blocks.algebra.implicit import MemberFailed, solve_implicit
 from bspdefd._blocks.algebra.linear import LinearPart
 from bspdefd._blocks.algebra.matrix import Matrix, mass_matrix
@@ -151,6 +155,44 @@ def check_operator():
     assert dense(part.stiffness(0).member(2)) == pytest.approx(dense(plain.stiffness(0)))
 
 
+def check_iteration():
+    """Weak and strong reactions, with a field and facets, solve their equation on any layout."""
+    mesh = fd.UnitSquareMesh(4, 3)
+    rows, x = Rows(fd.VectorFunctionSpace(mesh, "CG", 1)), fd.SpatialCoordinate(mesh)
+    y, z, a = fd.Function(rows.space), fd.Function(rows.space), fd.Constant(0.0)
+    k, v = fd.Function(fd.FunctionSpace(mesh, "DG", 0)), fd.TestFunction(rows.space)
+    form = (z[1] - a * k * y[0] ** 3) * v[0] * fd.dx + 0.01 * x[1] * y[0] * v[1] * fd.ds(2)
+    load, random = Load("a load", form, rows, [a, y, z], True), np.random.default_rng(4)
+    solver = Solver(mass_matrix(rows), np.flatnonzero(own(rows, np.arange(40) % 9 == 0)), None)
+
+    class Call(NamedTuple):
+        a: np.ndarray
+        z: np.ndarray
+
+        def call(self):
+            return load, [self.a, None, self.z]
+
+        def __call__(self, values, members):
+            return load(self.a[members], values, self.z[members])
+
+        def jacobian(self, values, members):
+            return MemberJacobian(load, y)(self.a[members], values, self.z[members])
+
+    for sizes in ([0.01], [0.01, 0.02, 30, 0.001, 0.3]):
+        k.interpolate(len(sizes) / 5 + x[0])
+        exact, fields = own(rows, random.random((2, len(sizes), rows.total)))
+        F = Call(np.array(sizes)[:, None], fields)
+        expected = F(exact, np.arange(len(sizes)))
+        given = solver.matrix @ exact - expected, 1, F, 0 * exact, exact[:, solver.fixed]
+        scale = np.zeros((len(sizes), 2))
+        found, loads = solve_implicit(solver, *given, scale, 1e-12)
+        assert whole(rows, found) == pytest.approx(whole(rows, exact), abs=1e-9)
+        assert whole(rows, loads) == pytest.approx(whole(rows, expected), abs=1e-9)
+        if mesh.comm.size > 1:
+            equation = Equation(solver, 1, F, np.arange(len(sizes)))
+            assert iterate_gathered(equation, given[0], *given[3:], scale, 1e-12).done[0]
+
+
 class Reaction:
     """The load of a - 300 y^3, on which a fixed point iteration diverges."""
 
@@ -193,4 +235,5 @@ if __name__ == "__main__":
     check_bad_members()
     check_assembly(mixed=True, fast=True)
     check_operator()
+    check_iteration()
     check_newton()

@@ -11,6 +11,7 @@ from bspdefd._blocks.algebra.implicit import Members, solve_implicit
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix
 from bspdefd._blocks.algebra.member_solver import MemberSolver
 from bspdefd._blocks.algebra.solver import Solver
+from bspdefd._blocks.evaluate import Load
 from bspdefd._blocks.kernels.native import Block
 
 
@@ -34,6 +35,10 @@ class DriverWithY:
     def __call__(self, y: Block, members: Members) -> Block:
         """Return its load."""
         return self._load(*self._blocks(y, members))
+
+    def call(self) -> tuple[Load, list[Block | None]]:
+        """Return the load, and its blocks for all nodes, with None in the place of y."""
+        return self._load, [self._w, None, *self._z.swapaxes(0, 1)]
 
     def jacobian(self, y: Block, members: Members) -> MemberMatrix:
         """Return the derivative of that in y."""

@@ -15,7 +15,10 @@ from bspdefd._blocks.ranks.messages import concatenated
 
 
 class GatheredFactor:
-    """A `LaneFactor` for a matrix whose rows are spread over the spatial ranks."""
+    """A `LaneFactor` for a matrix whose rows are spread over the spatial ranks.
+
+    ``factor`` is that of the whole ``matrix``, with all ranks' ``fixed`` rows.
+    """
 
     def __init__(self, matrix: Matrix, fixed: NDArray[np.intp]) -> None:
         rows, comm, csr = matrix.rows, matrix.rows.comm, matrix.csr
@@ -26,10 +29,11 @@ class GatheredFactor:
         starts = np.append(0, np.cumsum(lengths)).astype(np.int32)
         arrays = (concatenated(comm, csr.data), columns, starts)
         whole, singular = scipy.sparse.csr_array(arrays, (rows.total, rows.total)), False
-        self._exchange = Exchange(comm, np.cumsum([0, *comm.allgather(rows.size)]))
+        self.exchange = Exchange(comm, np.cumsum([0, *comm.allgather(rows.size)]))
+        self.matrix, self.fixed = Matrix(whole, rows.gathered()), all_fixed.astype(np.intp)
         try:
             component = rows.components_of(np.arange(rows.total))
-            self._factor = LaneFactor(whole, all_fixed.astype(np.intp), component)
+            self.factor = LaneFactor(whole, self.fixed, component)
         except Singular:
             singular = True
         # Unlike processors may round differently.
@@ -38,4 +42,4 @@ class GatheredFactor:
 
     def solve(self, rhs: Block, has_boundary: bool) -> Block:
         """Return the solution for each member; the fixed rows of ``rhs`` hold its values there."""
-        return self._exchange.through(self._factor.operation(has_boundary), rhs)
+        return self.exchange.through(self.factor.operation(has_boundary), rhs)

@@ -22,6 +22,7 @@ from bspdefd._blocks.algebra.equation import (
     small,
     weights,
 )
+from bspdefd._blocks.algebra.gathered_iteration import iterate_gathered
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix
 from bspdefd._blocks.algebra.member_solver import MemberSolver, member_bytes
 from bspdefd._blocks.algebra.newton import Newton
@@ -73,6 +74,8 @@ def solve_implicit(
         start[:, solver.fixed] = boundary
         outcome = iterate_plainly(equation, rhs, start, boundary, scale, tolerance)
         del start
+    elif equation.rows.comm.size > 1:
+        outcome = iterate_gathered(equation, rhs, guess, boundary, scale, tolerance)
     if outcome is not None and outcome.done.all():
         return outcome.image, outcome.load
     given = computed(rhs, guess, boundary, scale)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import cmath
 import copy
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, overload
 
 import numpy as np
@@ -22,6 +22,8 @@ from bspdefd._blocks.algebra.member_solver import MemberSolver, pins_of
 from bspdefd._blocks.algebra.probes import component_units, in_units
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.capacity import factor_fits
+from bspdefd._blocks.ranks.exchange import Exchange
+from bspdefd._blocks.ranks.messages import concatenated
 from bspdefd._blocks.ranks.rows import as_members
 
 
@@ -79,6 +81,18 @@ class Solver:
         matrix = MemberMatrix.shared(self.matrix, len(mask))
         pins = pins_of(mask, values)
         return MemberSolver(matrix, self.fixed, self.parameters, self._maker(), pins)
+
+    @cached_property
+    def gathered(self) -> tuple[Solver, Exchange] | None:
+        """The solver on all rows, and the exchange to those, if each spatial rank has a factor."""
+        if not isinstance(backend := self._backend, GatheredFactor):
+            return None
+        whole = copy.copy(self)
+        whole.matrix, whole.fixed, whole._backend = backend.matrix, backend.fixed, backend.factor
+        whole.is_in_lanes = True
+        if self._units is not None:
+            whole._units = concatenated(backend.exchange.comm, self._units)
+        return whole, backend.exchange
 
     def _maker(self) -> Callable[[Matrix, NDArray[np.intp]], Solver]:
         return partial(Solver, parameters=self.parameters)

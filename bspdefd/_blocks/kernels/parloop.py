@@ -6,7 +6,8 @@ changed, its callers meet one of the errors `UNKNOWN_INTERNALS`, and take the ge
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -163,7 +164,36 @@ class BlockParloop:
             arguments.append(Argument(kind, position, size, entries is not None, dtype.name))
         self._lengths = [layouts[source][1] for source in self.used]
         self._flops = kernel.num_flops * len(self._indices[0])
+        self._arguments, self._gather = arguments, lambda data: data
         self._loop = element_loop(kernel, tuple(arguments), assigns)
+
+    def gathered(
+        self, gather: Callable[[np.ndarray], np.ndarray], numbers: Index, total: int
+    ) -> BlockParloop:
+        """Return the loop over all ranks' entities, for blocks that have all ``total`` rows.
+
+        Its output and its varying fields must be in one space, whose rows here, ghosts included,
+        have these ``numbers``. ``gather`` joins all ranks' arrays, and `operation` calls it too.
+        """
+        whole, indices, fields = copy.copy(self), iter(self._indices), dict(self._fields)
+        whole._indices, whole._integers = [], self._integers.copy()
+        whole._rows, whole._lengths, whole._gather = total, self._lengths.copy(), gather
+        counts = gather(np.array([len(self._indices[0])]))
+        whole._integers[:2] = total, int(counts.sum())
+        whole._flops = self._flops * int(counts.sum()) // max(len(self._indices[0]), 1)
+        for k, argument in enumerate(self._arguments):
+            if not argument.indexed:
+                continue
+            if argument.kind == "array":
+                sizes = gather(np.array([fields[2 * k + 3].data_ro_with_halos.size]))
+                index = gather(next(indices)) + np.repeat(sizes.cumsum() - sizes, counts)[:, None]
+            else:
+                index = gather(numbers[next(indices)])
+                if k:
+                    whole._integers[2 * k + 3] = whole._lengths[argument.position - 1] = total
+            whole._indices.append(np.ascontiguousarray(index, dtype=np.int32))
+            whole._integers[2 * k + 2] = address(whole._indices[-1])
+        return whole
 
     def _shared(self, data: Any, name: str) -> int:
         """Note data that all members share, and return their address if they stay as they are."""
@@ -183,9 +213,8 @@ class BlockParloop:
             integers = integers.copy()
             for position, data in self._fields:
                 # Asking for halos is slow even where there are none.
-                copies.append(
-                    (data.data_ro_with_halos if data.comm.size > 1 else data.data_ro).copy()
-                )
+                values = data.data_ro_with_halos if data.comm.size > 1 else data.data_ro
+                copies.append(self._gather(values.flatten()))
                 integers[position] = address(copies[-1])
         function, work = self._loop
         held = (self, copies)

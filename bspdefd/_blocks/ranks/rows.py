@@ -147,6 +147,13 @@ class Rows:
         rows._lay_out(sizes, [factor * each for each in self._widths])
         return rows
 
+    def gathered(self) -> Rows:
+        """Return all ranks' rows as one rank's, which belong to no space."""
+        rows = copy.copy(self)
+        rows.comm, rows.start, rows.size = MPI.COMM_SELF, 0, self.total
+        rows.component = self.components_of(np.arange(self.total))
+        return rows
+
     def joined(self, other: Rows) -> tuple[Rows, NDArray[np.intp]]:
         """Return rows in which each rank's ``other`` rows follow its own.
 
