@@ -1,22 +1,26 @@
 """Expectations along the axis of a diffusion, from the exponential of its generator.
 
-With L the generator and D the volatility times d/dw, E and E[. dW] are the diagonal and the upper
-block of the exponential of dt [[L, D], [0, L]].
+With L the generator and D the volatility times d/dw, E is exp(dt L). The schemes are derived for a
+Brownian motion, for which E[y dW] = dt D E[y] and E[D y] = D E[y]. For a diffusion the literal
+expectations obey neither, and a θ-scheme's z would drop to order 1. So the two identities are
+taken as the definitions: E[y dW] is dt D E[y], and E[z] is D E[y] for the y that has D y = z.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import expm_frechet
+from scipy.linalg import expm
 
 from bspdefd._backward.grid.line import Differences, Line
-from bspdefd._backward.grid.transition import Axis
+from bspdefd._backward.grid.transition import Axis, Expectation, Transition
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError
 
 Pair = tuple[Block, Block]
@@ -33,8 +37,48 @@ class Coefficients(Protocol):
         """Return both."""
 
 
-def _joined(earlier: Pair, later: Pair) -> Pair:
-    return earlier[0] @ later[0], earlier[0] @ later[1] + earlier[1] @ later[0]
+class StateStep(Axis):
+    """The matrices of a diffusion's axis, with the one that takes E of that axis's own z."""
+
+    def __init__(self, mean: Block, moment: Block, of_z: Callable[[], Block]) -> None:
+        super().__init__(mean, moment)
+        self._of_z = of_z
+
+    @cached_property
+    def of_z(self) -> Axis:
+        """It is made only for the schemes that carry z."""
+        return Axis(self._of_z(), None)
+
+
+class _OfZ(Transition):
+    """Takes each component of z by a transition of its own."""
+
+    def __init__(self, team: Team, grids: Sequence[Sequence[StateStep]]) -> None:
+        super().__init__(team, grids)
+        self._each = [
+            Transition(team, [[*axes[:k], axes[k].of_z, *axes[k + 1 :]] for axes in grids])
+            for k in range(self.dimension)
+        ]
+
+    def apply(self, x: Block, out: Block, factor: float, weighted: bool, add: bool) -> None:
+        for k, each in enumerate(self._each):
+            each.apply(x[:, k], out[:, k], factor, weighted, add)
+
+
+class StateTransition(Transition):
+    """A transition whose axes are those of diffusions."""
+
+    def __init__(self, team: Team, grids: Sequence[Sequence[StateStep]]) -> None:
+        super().__init__(team, grids)
+        self._steps = grids
+
+    @cached_property
+    def _of_z(self) -> _OfZ:
+        return _OfZ(self.team, self._steps)
+
+    def E(self, block: Block) -> Expectation:
+        """Return E[block], which is a z if it has an axis for the Brownian motions."""
+        return self._of_z.E(block) if len(block.shape) > 2 else super().E(block)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,7 +90,7 @@ class StateAxis(Line):
 
     coefficients: Coefficients
     longest: float
-    _steps: dict[tuple[float, float], Pair] = field(default_factory=dict, init=False)
+    _steps: dict[tuple[float, float], Block] = field(default_factory=dict, init=False)
 
     @property
     def varies_in_time(self) -> bool:
@@ -57,17 +101,26 @@ class StateAxis(Line):
     def _differences(self) -> Differences:
         return self.differences(0.0)
 
-    def step(self, t: float, later: float, dt: float, steps: int) -> Axis:
+    def step(self, t: float, later: float, dt: float, steps: int) -> StateStep:
         """Return the matrices from the nodes at the time ``later``, which is ``steps`` of dt on."""
-        mean, moment = reduce(_joined, (self._one_step(t + j * dt, dt) for j in range(steps)))
+        mean = reduce(np.matmul, (self._one_step(t + j * dt, dt) for j in range(steps)))
         # Constants stay exactly constant, over any number of steps.
-        return Axis(mean + np.diag(1 - mean.sum(axis=1)), moment - np.diag(moment.sum(axis=1)))
+        mean = mean + np.diag(1 - mean.sum(axis=1))
+        slope = self.z_of_y(t) @ mean
+        return StateStep(mean, steps * dt * slope, partial(self._of_z, mean, slope, later))
+
+    def _of_z(self, mean: Block, slope: Block, later: float) -> Block:
+        """Return D E D^-1; and E for what is no derivative, as the shortest waves are not."""
+        volatility, by = self._checked(np.array([[later]]))[1][0], self._differences
+        moving = by.inner & (np.abs(volatility) > 0)
+        y_of_z = by.integral * np.where(moving, by.slope / np.where(moving, volatility, 1), 0)
+        return mean + (slope - mean @ self.z_of_y(later)) @ y_of_z
 
     def z_of_y(self, t: float) -> Block:
         """Return the matrix that differentiates as z does."""
         return self._checked(np.array([[t]]))[1].T * self._differences.in_w
 
-    def _one_step(self, t: float, dt: float) -> Pair:
+    def _one_step(self, t: float, dt: float) -> Block:
         key = (round(t / dt, 6) if self.varies_in_time else 0.0, dt)
         if key not in self._steps:
             if len(self._steps) >= _KEPT:
@@ -77,19 +130,17 @@ class StateAxis(Line):
                 halves = [
                     x for n in range(count) for x in self._halves(t + n * dt / count, dt / count)
                 ]
-                self._steps[key] = reduce(_joined, halves)
+                self._steps[key] = reduce(np.matmul, halves)
             else:
                 drift, volatility = self._checked(np.array([[t]]))
-                self._steps[key] = self._exponential(
-                    dt, drift[0], volatility[0] ** 2, volatility[0]
-                )
+                self._steps[key] = self._exponential(dt, drift[0], volatility[0] ** 2)
         return self._steps[key]
 
-    def _halves(self, t: float, dt: float) -> list[Pair]:
+    def _halves(self, t: float, dt: float) -> list[Block]:
         """Return the factors of the commutator-free Magnus method of order 4."""
         points, weights = _GAUSS[0] / 2, _GAUSS[1] / 2
         drift, volatility = self._checked(t + dt * (0.5 + points[:, None]))
-        values = np.array([drift, volatility**2, volatility])
+        values = np.array([drift, volatility**2])
         mean, trend = weights @ values, 4 * (weights * points) @ values
         # A volatility that jumps in time must not make either factor diffuse backward.
         trend[1] = np.clip(trend[1], -mean[1], mean[1])
@@ -109,7 +160,7 @@ class StateAxis(Line):
                 )
         return both
 
-    def _exponential(self, dt: float, drift: Block, variance: Block, volatility: Block) -> Pair:
+    def _exponential(self, dt: float, drift: Block, variance: Block) -> Block:
         by = self._differences
         slope = np.where(by.inner, by.slope, 1.0)
         diffusion = variance / (2 * slope**2)
@@ -128,5 +179,4 @@ class StateAxis(Line):
                 # The volatility vanishes here, w is quadratic in the position, and the drift acts.
                 rate = max(inward * drift[end], 0) / abs(by.bend[end])
             generator[end] = rate * by.second[end]
-        mean, moment = expm_frechet(dt * generator, dt * volatility[:, None] * by.in_w)
-        return mean, moment
+        return expm(dt * generator)

@@ -177,7 +177,7 @@ class Differences:
     """
 
     def __init__(self, line: Line, window: range) -> None:
-        count = len(window)
+        self._line, self._window, count = line, window, len(window)
         matrices, metric = np.zeros((3, count, count)), np.zeros((2, count))
         for row, position in enumerate(window):
             room = [
@@ -199,3 +199,24 @@ class Differences:
         self.inner[[0, -1]] = np.logical_not(line.walls)
         self.in_w = self.first * (self.inner / np.where(self.inner, self.slope, 1))[:, None]
         """The derivative in w; zero on a wall, where z is."""
+
+    @cached_property
+    def integral(self) -> Block:
+        """The matrix that undoes ``first``, from the middle node on, for what is odd about a wall."""
+        line, window = self._line, self._window
+        radius, count = min(line.radius, len(window) - 1), len(window)
+        points, weights = np.polynomial.legendre.leggauss(radius)
+        over_a_cell = weights / 2 @ cardinal(radius - 0.5 + points / 2, 2 * radius)
+        positions = np.array(window[:-1])[:, None] + np.arange(1 - radius, radius + 1)
+        mirrored = (line.walls[0] & (positions < window[0])) | (
+            line.walls[1] & (positions > window[-1])
+        )
+        columns, cells = (
+            line.reflected(positions).astype(int) - window.start,
+            np.zeros((count, count)),
+        )
+        np.add.at(
+            cells, (np.arange(1, count)[:, None], columns), np.where(mirrored, -1, 1) * over_a_cell
+        )
+        sums = cells.cumsum(axis=0)
+        return sums - sums[count // 2]

@@ -13,7 +13,7 @@ import numpy as np
 from bspdefd._backward.grid.axes import BrownianAxis, HermiteAxis
 from bspdefd._backward.grid.base import Grid, Nodes
 from bspdefd._backward.grid.cubature import Cubature, Rough
-from bspdefd._backward.grid.generator import StateAxis
+from bspdefd._backward.grid.generator import StateAxis, StateTransition
 from bspdefd._backward.grid.lattice import Lattice
 from bspdefd._backward.grid.transition import Axis, Transition
 from bspdefd._blocks.kernels.native import Block
@@ -30,7 +30,7 @@ class Design:
     """The axes that were made for the ``lattice``, and those of the ``check``, if there is one.
 
     The terminal value is integrated along the ``rough`` axes. ``unseen`` is the relative error of
-    sampling the other data, which two grids could share. A ``witness`` only checks an earlier sweep.
+    sampling the other data, which two grids could share. A ``witness`` only checks another.
     """
 
     lattice: Lattice
@@ -46,7 +46,7 @@ class Design:
         return bool(self.check) and isinstance(self.check[0], HermiteAxis)
 
     def counts(self, t: float) -> list[int]:
-        """Return the numbers of nodes at time ``t``: the answer's, and the check's if it has any."""
+        """Return the numbers of nodes at time ``t``: the answer's, and any check's."""
         return [math.prod(x.count(t) for x in axes) for axes in (self.axes, self.check) if axes]
 
     def describe(self) -> dict[str, Any]:
@@ -105,7 +105,7 @@ class TensorGrid(Grid):
         return _kept(self._nodes, self._stages(t), make, 2)
 
     def transition(self, t: float, later: float, dt: float, steps: int) -> Transition:
-        """Return what takes expectations of fields at the time ``later``, ``steps`` of ``dt`` on."""
+        """Return what takes expectations from the time ``later``, ``steps`` of ``dt`` on."""
 
         def step(axis: LatticeAxis | HermiteAxis) -> Axis:
             key = (axis, axis.stage(t), axis.stage(later), dt, steps, t * axis.varies_in_time)
@@ -113,7 +113,8 @@ class TensorGrid(Grid):
             return _kept(self._steps, key, lambda: axis.step(t, later, dt, steps), most)
 
         def make() -> Transition:
-            return Transition(self._team, [list(map(step, axes)) for axes in self._groups])
+            kind: Any = StateTransition if isinstance(self._all[0], StateAxis) else Transition
+            return kind(self._team, [list(map(step, axes)) for axes in self._groups])
 
         key = (self._stages(t), self._stages(later), dt, steps, t * self._varies)
         return _kept(self._transitions, key, make, _KEPT)

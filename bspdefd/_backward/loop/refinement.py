@@ -33,7 +33,7 @@ from bspdefd._numbers import TimeGrid
 from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
 
 # A refinement that gains less than this meets rough data or rounding, where more would be wasted.
-_WORTHWHILE_GAIN = 4
+_WORTHWHILE_GAIN, _MOST_REFINEMENTS = 4, 8
 # An obstacle leaves the steps an error of about this size, whatever their order.
 _WITH_AN_OBSTACLE = 3e-4
 
@@ -73,7 +73,7 @@ class LatticeResolution(Resolution):
         times = np.array(sorted({move.t for move in moves}))
         self._designer = designer = Designer(problem, of.rows.total, time, times, self._ends)
         if settings.width is None:
-            designer.follow(self.tolerance, limit)
+            designer.follow(self.tolerance, lattice.width, limit)
         self._lattice = designer.fitted(lattice, self.tolerance) if self.adaptive else lattice
         self._first: TensorGrid | None = None
         self._best: _Outcome | None = None
@@ -120,7 +120,7 @@ class LatticeResolution(Resolution):
         return np.stack([x.covered(self._lattice, t) for x in self._designer.surveys], axis=-2)
 
     def likely(self, t: float, w: Block, deviations: float) -> NDArray[np.bool_]:
-        """Return which ``w`` matter to the answer at time ``t``, as those within ``deviations`` do."""
+        """Return which ``w`` are within ``deviations`` of where the solution is needed."""
         levels = [
             x.law.level_of(t, own) for x, own in zip(self._designer.surveys, w.T, strict=True)
         ]
@@ -170,7 +170,11 @@ class LatticeResolution(Resolution):
             return best
         earlier = math.inf if best is None else best.error
         if grid.design.check:
-            return _Outcome(grid, level, self._difference(grid, level), earlier)
+            error = self._difference(grid, level)
+            # A history is that of the latest sweep, and so must the answer be.
+            if best is not None and error >= earlier and not (level.t or self._lattice.lead):
+                return replace(best, earlier=earlier)
+            return _Outcome(grid, level, error, earlier)
         assert best is not None
         if level.t:
             return _Outcome(grid, level, best.error)
@@ -190,7 +194,9 @@ class LatticeResolution(Resolution):
             # So few nodes may be the ones at fault.
             return self._grid(self._designer.witness(ended.grid.design))
         finer = best.grid.design.lattice.finer_and_wider()
-        if not self._designer.affords(finer):
+        worse = self._designer.is_fenced and best.error >= best.earlier
+        last = finer.width > self._lattice.width + _MOST_REFINEMENTS + 0.5
+        if worse or last or not self._designer.affords(finer):
             return None
         return self._grid(self._designer.design(finer, "none"))
 
@@ -249,13 +255,13 @@ class LatticeResolution(Resolution):
         )
         if any(survey.law is not survey.own for survey in self._designer.surveys):
             advice += (
-                " The driver's term in z is a strong drift of w, which each step takes explicitly: "
-                "take more steps, or state it as state=Diffusion(drift=...), which any step follows."
+                " The driver's term in z is a strong drift of w, which each step takes explicitly:"
+                " take more steps, or state it as state=Diffusion(drift=...), which bears any step."
             )
         warn(
             "the ξ-grid (xi grid) does not resolve this solution: its estimated relative error is "
-            f"{answer.error:.1e}, above {level:.0e}, with spacing {answer.settings.spacing:.3g} and "
-            f"width {answer.settings.width:.3g}. {advice}",
+            f"{answer.error:.1e}, above {level:.0e}, with spacing {answer.settings.spacing:.3g} "
+            f"and width {answer.settings.width:.3g}. {advice}",
             ResolutionWarning,
         )
 

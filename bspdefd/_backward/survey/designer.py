@@ -50,11 +50,11 @@ class Designer:
         self._in_steps = Probe(self._data.in_steps, times, laws)
         self._residuals.clear()
 
-    def follow(self, tolerance: float, limit: Callable[[], float]) -> None:
+    def follow(self, tolerance: float, width: float, limit: Callable[[], float]) -> None:
         """Let the axes reach where a drift through z, or the data themselves, put the answer."""
         laws = [survey.own for survey in self.surveys]
         for k, survey in enumerate(self.surveys):
-            survey.follow(DriftThroughZ(self._data, laws, k), self._time.largest, limit)
+            survey.follow(DriftThroughZ(self._data, laws, k), self._time.largest, width, limit)
         if any(survey.law is not survey.own for survey in self.surveys):
             self._make_probes()
         for k, survey in enumerate(self.surveys):
@@ -62,9 +62,14 @@ class Designer:
                 *(x.further(k, tolerance) for x in (self._terminal, self._in_steps))
             )
 
-    def axes(self, lattice: Lattice, inset: float = 0.0) -> list[LatticeAxis]:
+    @property
+    def is_fenced(self) -> bool:
+        """Whether an axis has been narrowed to where the steps are stable."""
+        return any(survey.fence is not None for survey in self.surveys)
+
+    def axes(self, lattice: Lattice) -> list[LatticeAxis]:
         """Return the axes of ``lattice``."""
-        return [survey.axis(lattice, inset) for survey in self.surveys]
+        return [survey.axis(lattice) for survey in self.surveys]
 
     def _size(self, lattice: Lattice) -> int:
         return math.prod(axis.count(math.inf) for axis in self.axes(lattice))
@@ -153,9 +158,9 @@ class Designer:
         simple &= all(survey.is_plain for survey in self.surveys) and self._problem.obstacle is None
         if check == "cheap" and simple and lattice.spacing > 0.2 * math.sqrt(self._problem.T):
             return replace(design, check=[self._hermite(axis, len(axes)) for axis in axes])
-        # Successive lattices share a fence, so only a check inside it shows what it costs.
-        if check != "none" or any(survey.fence for survey in self.surveys):
-            return replace(design, check=self.axes(lattice.companion(), inset=0.5))
+        # Behind a fence a wider lattice can be the worse one, so each needs its own estimate.
+        if check != "none" or self.is_fenced:
+            return replace(design, check=self.axes(lattice.companion()))
         return design
 
     def witness(self, design: Design) -> Design:

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from bspdefd._backward.grid.line import Line
+from bspdefd._backward.grid.line import Line, cardinal
 from bspdefd._backward.survey.law import FURTHEST, Law
 from bspdefd._backward.survey.points import UNKNOWNS, Points, scattered
 from bspdefd._backward.survey.scalars import Scalar, Values, below
@@ -82,11 +83,13 @@ class Probe:
         T, law = float(self._t.max()), self._laws[axis]
         window, count = line.window(np.inf), len(self._t)
         nodes = np.arange(window.start, window.stop, dtype=float)
+        # Within a wide margin all cells of a line share their weights, which is much cheaper.
+        shared = line.bounds == (None, None) and len(nodes) > 4 * line.radius + 2
+        cells = nodes[line.radius - 1 : -line.radius] if shared else nodes[:-1]
         size, offsets = max(_CHUNK // len(nodes), 1), scattered(count, 500)
         for first in range(0, count if len(nodes) > 1 else 0, size):
             which = slice(first, first + size)
-            between = nodes[:-1] + offsets[which]
-            columns, factors = line.stencils(window, between)
+            between = cells + offsets[which]
             w = line.place(np.hstack([np.broadcast_to(nodes, (len(between), len(nodes))), between]))
             values = Values(self._lines(which, axis, w))
             # The density is taken for normal along the line, and no narrower than a cell.
@@ -99,15 +102,22 @@ class Probe:
             deviation = np.maximum(spread, ((high - low) / 2 + 0.5)[:, None])
             weights = np.exp(-(((between - middle[:, None]) / deviation) ** 2) / 2)
             weights /= weights.sum(axis=1, keepdims=True) + 1e-300
-            columns = columns + w.shape[1] * np.arange(len(w))[:, None, None]
+            if shared:
+                factors = cardinal(line.radius - 1 + offsets[which], 2 * line.radius)
+            else:
+                columns, factors = line.stencils(window, between)
+                columns = columns + w.shape[1] * np.arange(len(w))[:, None, None]
             errors = []
             for part in parts:
                 both = np.broadcast_to(values(part), w.shape)
-                exact, guess = (
-                    both[:, len(nodes) :],
-                    np.einsum("lnk,lnk->ln", factors, both.take(columns)),
+                if shared:
+                    near = sliding_window_view(both[:, : len(nodes)], 2 * line.radius, axis=1)
+                else:
+                    near = both.take(columns)
+                exact = both[:, len(nodes) :]
+                errors.append(
+                    (np.abs(np.einsum("...k,...k", factors, near) - exact), np.abs(exact))
                 )
-                errors.append((np.abs(guess - exact), np.abs(exact)))
             yield weights, errors
 
     def further(self, axis: int, tolerance: float) -> Block:

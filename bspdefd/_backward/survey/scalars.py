@@ -24,9 +24,10 @@ _COMPARISONS = {
     "eq": np.equal, "ne": np.not_equal,
 }  # fmt: skip
 _SWITCHES = {**_COMPARISONS, "abs": np.abs, "min_value": np.minimum, "max_value": np.maximum}
+_AS_IN_NUMPY = ("sqrt", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "power")
 _FUNCTIONS: dict[str, Callable[..., Block]] = {
     **_BILINEAR, **_SWITCHES,
-    **{name: getattr(np, name) for name in "sqrt exp sin cos tan sinh cosh tanh power".split()},
+    **{name: getattr(np, name) for name in _AS_IN_NUMPY},
     "division": np.divide, "ln": np.log, "erf": scipy.special.erf, "conditional": np.where,
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
     "and_condition": np.logical_and, "or_condition": np.logical_or, "not_condition": np.logical_not,
@@ -99,7 +100,7 @@ class Values:
 
 
 class Reader:
-    """Turns UFL into scalars. ``leaves`` does that for a component of a terminal or its gradient."""
+    """Turns UFL into scalars. ``leaves`` does that for a terminal or its gradient."""
 
     def __init__(self, leaves: Callable[[Expr, Component], Scalar]) -> None:
         self._leaves = leaves

@@ -22,7 +22,7 @@ from bspdefd._blocks.kernels.native import Block
 # The margin of a lattice holds a shift of this many deviations, and none is followed further.
 _SLIGHT, _FURTHEST = 2.25, 100.0
 # The state is never fenced in closer than this many deviations.
-_LEAST_FENCE = 4.5
+_LEAST_FENCE = 5.0
 
 
 class Survey:
@@ -38,7 +38,7 @@ class Survey:
         self._times, self._coefficients = times, data.coefficients(axis)
         self.is_brownian, self.further = problem.state is None, np.zeros(2)
         self.fence: float | None = None
-        """The deviations beyond which a drift toward the middle would make the steps unstable."""
+        """How far a lattice may reach beyond its width, where a drift makes the steps unstable."""
         self.bounds: Interval = (-math.inf, math.inf)
         self._chart: Chart | None = None
         if problem.state is None:
@@ -52,8 +52,10 @@ class Survey:
         steps = 96 if self._coefficients.vary_in_time else 32
         return pushed_law(motion, self._T, self._start, self._ends, self.bounds, steps)
 
-    def follow(self, drift: DriftThroughZ, dt: float, limit: Callable[[], float]) -> None:
-        """Take in a drift through z. The steps are stable while sqrt(dt) times it is in ``limit``."""
+    def follow(
+        self, drift: DriftThroughZ, dt: float, width: float, limit: Callable[[], float]
+    ) -> None:
+        """Take in a drift through z. The steps bear one of ``limit()`` over sqrt(dt)."""
         if not drift.exists:
             return
         T, t = self._T, self._T * scattered(64, 700)
@@ -78,16 +80,16 @@ class Survey:
             self.law, levels = carried, np.arange(_LEAST_FENCE, 12, 0.25)
             there = np.abs(drift(t, carried.at(t, np.append(-levels, levels)), len(t)))
             stable = there.reshape(-1, len(levels)).max(axis=0) * math.sqrt(dt) <= limit()
-            self.fence = float(levels[max(int(np.cumprod(stable).sum()) - 1, 0)])
+            self.fence = float(levels[max(int(np.cumprod(stable).sum()) - 1, 0)]) - width
         else:
             self.law = carried.around(self.own)
-        if self._chart is not None and self.fence:
+        if self._chart is not None and self.fence is not None:
             self._chart = Chart(self._coefficients, self.law, T, self.bounds)
 
     @property
     def narrowing(self) -> float:
         """The factor by which a Brownian motion's nodes must be closer than sqrt(T) suggests."""
-        if not (self.fence and self.is_brownian):
+        if self.fence is None or not self.is_brownian:
             return 1.0
         spread = np.diff(self.law.at(self.law.times[:, None], np.array([-3.0, 3.0])))
         return min(float(spread[len(spread) // 4 :].max()) / (6 * math.sqrt(self._T)), 1.0)
@@ -105,7 +107,9 @@ class Survey:
     def covered(self, lattice: Lattice, t: Block | float) -> Block:
         """Return the interval in which the fields are accurate at time ``t``, on a last axis."""
         t = t * bool(lattice.lead)
-        law, level = (self.law, min(self.fence - 1, COVERED)) if self.fence else (self.own, COVERED)
+        law, level = self.own, COVERED
+        if self.fence is not None:
+            law, level = self.law, min(self.fence + lattice.width - 1, COVERED)
         ends = np.stack(law.reached(t, level), axis=-1)
         if self._chart is None or not lattice.lead:
             return ends
@@ -113,9 +117,13 @@ class Survey:
         xi, bounds = self._chart.coordinate.xi, np.array(self.bounds)
         return np.where(np.abs(xi(ends) - xi(bounds)) < self._chart.deviation, bounds, ends)
 
-    def axis(self, lattice: Lattice, inset: float = 0.0) -> BrownianAxis | StateAxis:
-        """Return the axis for ``lattice``. It stays ``inset`` deviations inside a fence."""
-        fence = self.law.reached(self._T, self.fence - inset) if self.fence else (-np.inf, np.inf)
+    def axis(self, lattice: Lattice) -> BrownianAxis | StateAxis:
+        """Return the axis for ``lattice``."""
+        fence = (
+            self.law.reached(self._T, self.fence + lattice.width)
+            if self.fence is not None
+            else (-np.inf, np.inf)
+        )
         if self._chart is not None:
             ends = np.clip(self.reached(lattice, self._T), *fence)
             spacing = lattice.spacing * self._chart.deviation / math.sqrt(self._T)
