@@ -213,7 +213,7 @@ class Interpolant(Evaluator):
 
     @cached_property
     def _pieces(self) -> list[Expr]:
-        return [_without_idle(piece) for piece in split(self._expression, self._rows.space)]
+        return [without_idle(piece) for piece in split(self._expression, self._rows.space)]
 
     def _compile(self, varying: Varying) -> list[BlockParloop]:
         length, to = len(self._where), np.full(self._rows.size, -1, dtype=np.int32)
@@ -233,7 +233,7 @@ class Interpolant(Evaluator):
         return len(self._where)
 
 
-def _without_idle(expression: Expr) -> Expr:
+def without_idle(expression: Expr) -> Expr:
     """Take out the Constants that vanish on simplifying, which Firedrake would miscount."""
     constants = extract_type(expression, fd.Constant)
     if not constants or extract_type(expression, BaseFormOperator):

@@ -8,13 +8,15 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr, Form
 
 from bspdefd._blocks.algebra.linear import LinearPart
 from bspdefd._blocks.algebra.member_form import MemberJacobian
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix
 from bspdefd._blocks.evaluate import Load
 from bspdefd._blocks.kernels.native import Block
-from bspdefd._blocks.ranks.rows import Rows, values_in
+from bspdefd._blocks.nodal_load import NodalLoad, has_nodal_values
+from bspdefd._blocks.ranks.rows import values_in
 from bspdefd._forms.reductions import substitute
 from bspdefd._forms.symbols import Placeholder
 from bspdefd._forward.diffusions import Term
@@ -32,7 +34,13 @@ class Loads:
     ``joined`` tells that the steps ask for both terms at once.
     """
 
-    def __init__(self, problem: ForwardStatement, rows: Rows, fast: bool, joined: bool) -> None:
+    def __init__(
+        self, problem: ForwardStatement, linear: LinearPart, fast: bool, joined: bool
+    ) -> None:
+        rows = linear.rows
+        # With a lumped mass, its diagonal has the weights of the rule at the nodes.
+        nodal = fast and problem.forms.lumped and not rows.is_mixed
+        self._nodal_weights = linear.plain_mass.diagonal if nodal else None
         self._problem, self._rows, self._fast, self._joined = problem, rows, fast, joined
         self._weight = Placeholder(0.0, name="dt")
         self._middle = fd.Function(problem.forms.space)
@@ -60,13 +68,22 @@ class Loads:
     def _load(self, names: str) -> Load:
         if names not in self._loads:
             problem = self._problem
-            form = problem.forms.load(*(term for name in names for term in self._terms[name]))
+            terms = [term for name in names for term in self._terms[name]]
             placeholders = [problem.u, *[self._middle] * self.has_midpoint]
             placeholders += [*problem.increments, *problem.inputs]
-            self._loads[names] = Load(
-                "drift or diffusion", form, self._rows, placeholders, self._fast
-            )
+            given = ("drift or diffusion", problem.forms.load(*terms), self._rows, placeholders)
+            value = self._nodal_value(terms)
+            if value is None or self._nodal_weights is None:
+                self._loads[names] = Load(*given, self._fast)
+            else:
+                self._loads[names] = NodalLoad(*given, value, self._nodal_weights)
         return self._loads[names]
+
+    def _nodal_value(self, terms: list[Term]) -> Expr | None:
+        if self._nodal_weights is None or any(isinstance(term, Form) for term in terms):
+            return None
+        value = sum(terms[1:], terms[0])
+        return value if has_nodal_values(value, self._rows) else None
 
     def _blocks(self, u: Block, middle: Block, dW: Blocks | None, inputs: Blocks) -> list[Block]:
         noise = [u] * len(self._problem.increments) if dW is None else dW

@@ -59,7 +59,7 @@ class Operations:
         self.has_boundary_data = forms.flux is not None or not forms.homogeneous
         self.has_moving_boundary = any(problem.t in terminals(g) for g in values)
         self.is_diffusion = forms.is_diffusion
-        self.loads = Loads(problem, rows, fast, joined)
+        self.loads = Loads(problem, linear, fast, joined)
         self.terms = self.loads.terms
         self.may_be_singular = "F" in self.terms and problem.t in terminals(problem.drift)
         self.has_singular_drift = False

@@ -8,6 +8,7 @@ import pytest
 
 import bspdefd as bs
 from bspdefd._blocks.evaluate import Interpolant, Load
+from bspdefd._blocks.nodal_load import NodalLoad, has_nodal_values
 from bspdefd._blocks.ranks.rows import Rows
 
 MESHES = {
@@ -89,3 +90,21 @@ def test_what_the_fast_path_cannot_do_falls_back_and_says_why():
     w, y, v = unknowns(V)
     with pytest.warns(bs.PerformanceWarning, match="bessel"):
         assert_paths_agree(Load, fd.bessel_J(0, y + w[0]) * v * fd.dx(degree=2), V, w, y, 2)
+
+
+@pytest.mark.parametrize("name", ["periodic interval", "triangles"])
+def test_a_load_at_the_nodes_visits_one_cell_of_each(name):
+    mesh = MESHES[name]()
+    V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)[0]
+    (w, y, v), rows, dx = unknowns(V), Rows(V), fd.dx(scheme="KMV", degree=1)
+    value, weights = w[0] * fd.sin(y), fd.assemble(v * dx).dat.data_ro
+    jumping = [y.dx(0), fd.Function(fd.FunctionSpace(mesh, "DG", 0)), fd.CellVolume(mesh)]
+    assert not any(has_nodal_values(value * factor, rows) for factor in jumping)
+    assert has_nodal_values(value, rows)
+    assert has_nodal_values(value * x, rows) == (name == "triangles")
+
+    def kind(name, form, rows, placeholders, fast):
+        given = (name, form, rows, placeholders)
+        return NodalLoad(*given, value, weights) if fast else Load(*given, False)
+
+    assert_paths_agree(kind, value * v * dx, V, w, y)

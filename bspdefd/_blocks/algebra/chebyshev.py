@@ -17,6 +17,16 @@ from bspdefd._blocks.replay.recording import on_blocks
 Series = tuple[Sequence[float], Block]
 
 
+def _tridiagonal_rows(twice: Multiplier) -> tuple[int, int]:
+    """Return the first and the end of the longest run of rows i with the columns i - 1 to i + 1."""
+    if twice.length != 3:
+        return 0, 0
+    offsets = twice.columns.reshape(-1, 3) - np.arange(twice.shape[0])[:, None]
+    others = np.flatnonzero(np.pad((offsets != [-1, 0, 1]).any(axis=1), 1, constant_values=True))
+    longest = int(np.diff(others).argmax())
+    return int(others[longest]), int(others[longest + 1]) - 1
+
+
 class ChebyshevSum:
     """Applies series in T_k(X), X = 1 - scale M^-1 K, to blocks that vanish in the fixed rows.
 
@@ -31,7 +41,10 @@ class ChebyshevSum:
             free = np.ones(len(diagonal))
             free[mass_solver.fixed] = 0.0
             scaled = scipy.sparse.diags_array(free * scale / diagonal) @ stiffness.csr
-            self._twice = Multiplier((2 * (scipy.sparse.diags_array(free) - scaled)).tocsr())
+            self._twice = Multiplier(
+                (2 * (scipy.sparse.diags_array(free) - scaled)).tocsr().sorted_indices()
+            )
+            self._line = _tridiagonal_rows(self._twice)
 
     @PETSc.Log.EventDecorator("bspdefd.chebyshev")
     def __call__(self, *series: Series) -> Block:
@@ -42,7 +55,7 @@ class ChebyshevSum:
         if twice is None:
             return self._by_stages(np.array(table), blocks)
         rows, numbers = twice.shape[0], [c for row in table for c in row]
-        integers = (rows, len(blocks), terms, twice.address, twice.length)
+        integers = (rows, len(blocks), terms, twice.address, twice.length, *self._line)
         clenshaw = Operation(
             function("algebra.c", "clenshaw"), rows, integers,
             numbers, 2 * rows, (terms - 1) * twice.flops + 2 * len(numbers) * rows, twice,

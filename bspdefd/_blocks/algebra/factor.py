@@ -11,9 +11,11 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from bspdefd._blocks.algebra.probes import couplings
 from bspdefd._blocks.algebra.triangles import (
     PANEL,
+    ByPattern,
     Order,
     Triangles,
     definite_triangles,
+    inverted,
     pivoted_triangles,
     scaled,
 )
@@ -23,6 +25,7 @@ from bspdefd._blocks.replay.recording import on_members
 
 # The widths of the bands that factor.c solves with row by row.
 _BANDS = (1, 2, 4)
+_ORDERS = ByPattern[Order]()
 
 
 def fill_order(csr: csr_array) -> Order:
@@ -101,7 +104,7 @@ class LaneFactor:
         may_be_definite = symmetric and bool((system.diagonal() > 0).all())
         pattern = system + transposed if may_be_definite else _symmetric_pattern(system)
         banded = _banded(pattern)
-        order = _dissected(pattern) if banded is None else banded
+        order = _ORDERS.of(pattern, _dissected) if banded is None else banded
         found = None
         if may_be_definite:
             pattern.data *= 0.5
@@ -113,7 +116,8 @@ class LaneFactor:
         lifted = np.flatnonzero(np.diff(lift.indptr)[found.rows]).astype(np.int32)
         stored = Struct(
             found.lower, found.upper, NativeCsr(lift[found.rows[lifted]]), lifted, found.rows,
-            found.columns, scale[found.rows], np.append(found.inverse_diagonal, np.zeros(PANEL)),
+            found.columns, inverted(found.columns),
+            scale[found.rows], np.append(found.inverse_diagonal, np.zeros(PANEL)),
             scale[found.columns], *bands,
         )  # fmt: skip
         flops = 2 * (found.lower.entries + found.upper.entries) - 3 * size

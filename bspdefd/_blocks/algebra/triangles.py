@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import hashlib
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +20,34 @@ _THRESHOLDS = (1e-4, 1.0)
 _BACKWARD_ERROR = 1e-13
 
 Order = NDArray[np.int32]
+
+
+_Found = TypeVar("_Found")
+
+
+class ByPattern(Generic[_Found]):
+    """What was found for the latest sparsity pattern, which M and each M + c K have in common."""
+
+    def __init__(self) -> None:
+        self._latest: tuple[bytes, _Found] | None = None
+
+    def of(self, matrix: csr_array, find: Callable[[csr_array], _Found], *also: Order) -> _Found:
+        """Return ``find(matrix)``, which depends only on its pattern, and ``also`` on these."""
+        matrix.sort_indices()
+        key = hashlib.sha1(np.concatenate([matrix.indptr, matrix.indices, *also]).data).digest()
+        if (latest := self._latest) is None or latest[0] != key:
+            latest = self._latest = key, find(matrix)
+        return latest[1]
+
+
+_FILLS = ByPattern[tuple[Order, Order] | None]()
+
+
+def inverted(order: Order) -> Order:
+    """Return the position of each row in ``order``."""
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order))
+    return position
 
 
 class Panels(Struct):
@@ -54,13 +84,10 @@ def scaled(csr: csr_array, rows: Block, columns: Block) -> csr_array:
     return matrix
 
 
-def definite_triangles(system: csr_array, order: Order) -> Triangles | None:
-    """Return those of a symmetric matrix, or None unless it is positive definite.
-
-    It then needs no pivoting, and this takes a fifth of SuperLU's time.
-    """
+def _fill(system: csr_array, order: Order) -> tuple[Order, Order] | None:
+    """Return the starts and the columns of the factor's panels, unless they are too many."""
     size, count = len(order), -(-len(order) // PANEL)
-    source, position = NativeCsr(system), np.argsort(order).astype(np.int32)
+    source, position = NativeCsr(system), inverted(order)
     given = (size, source.address, address(order), address(position))
     lengths, work = np.full(count, PANEL, np.int64), np.empty(3 * size, np.int32)
     routine("trace_panels")(*given, address(lengths), None, address(work))
@@ -70,6 +97,20 @@ def definite_triangles(system: csr_array, order: Order) -> Triangles | None:
     columns, following = np.empty(starts[-1], np.int32), starts[:-1].astype(np.int64) + PANEL
     columns[(starts[:-1, None] + np.arange(PANEL)).ravel()] = np.arange(PANEL * count)
     routine("trace_panels")(*given, *map(address, (following, columns, work)))
+    return starts, columns
+
+
+def definite_triangles(system: csr_array, order: Order) -> Triangles | None:
+    """Return those of a symmetric matrix, or None unless it is positive definite.
+
+    It then needs no pivoting, and this is several times faster than SuperLU.
+    """
+    fill = _FILLS.of(system, lambda _: _fill(system, order), order)
+    if fill is None:
+        return None
+    (starts, columns), size, count = fill, len(order), len(fill[0]) - 1
+    source, position, work = NativeCsr(system), inverted(order), np.empty(3 * count, np.int32)
+    given = (size, source.address, address(order), address(position))
     values, pivots = np.zeros(PANEL * len(columns)), np.zeros(PANEL * count)
     dense = np.zeros((PANEL * count, PANEL))
     routine("factorise_panels")(
@@ -84,7 +125,7 @@ def definite_triangles(system: csr_array, order: Order) -> Triangles | None:
 def pivoted_triangles(system: csr_array, order: Order, symmetric: bool) -> Triangles:
     """Return those that SuperLU finds, or raise `Singular`."""
     factor = _factorise(system[order][:, order].tocsc())
-    rows, columns = order[np.argsort(factor.perm_r)], order[np.argsort(factor.perm_c)]
+    rows, columns = order[inverted(factor.perm_r)], order[inverted(factor.perm_c)]
     upper = factor.U
     inverse_diagonal = 1 / upper.diagonal()
     lower = unit_upper = _panels(factor.L.T)

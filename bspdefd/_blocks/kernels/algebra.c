@@ -1,4 +1,4 @@
-/* Linear algebra on blocks. Follows lanes.c. */
+/* Linear algebra on blocks. Follows maths.c. */
 
 #define INLINED static inline __attribute__((always_inline))
 /* Call `function` with a constant first argument, if all rows have so few entries; else with 0. */
@@ -106,20 +106,44 @@ void correct(long members, long rows, long width, const double *weight, double *
     }
 }
 
-/* after = c0 x0 + c1 x1 - after + 2X next. */
-INLINED void recur(const int length, long rows, long apart, const csr twice, double c0, double c1,
-                   const lanes *x0, const lanes *x1, const lanes *next, lanes *restrict after)
+/* A stage of Clenshaw's recurrence: after = c0 x0 + c1 x1 - after + 2X next. */
+typedef struct {
+    double c0, c1;
+    const lanes *x0, *x1, *next;
+    lanes *after;
+    long apart;
+} stage;
+#define KNOWN(s, i) (s.c0 * s.x0[i] - s.after[i] + s.c1 * s.x1[i])
+
+INLINED void recur(const int length, long first, long last, const csr twice, const stage s)
 {
-    for (long i = 0, j = apart; i < rows; i++, j++) {
-        lanes sum[2] = {c0 * x0[i] - after[i] + c1 * x1[i], c0 * x0[j] - after[j] + c1 * x1[j]};
-        add_row(length, &twice, i, next, next + apart, sum);
-        after[i] = sum[0], after[j] = sum[1];
+    for (long i = first, j = first + s.apart; i < last; i++, j++) {
+        lanes sum[2] = {KNOWN(s, i), KNOWN(s, j)};
+        add_row(length, &twice, i, s.next, s.next + s.apart, sum);
+        s.after[i] = sum[0], s.after[j] = sum[1];
+    }
+}
+
+/* The same for rows in which the matrix is tridiagonal, so that neighbours stay in registers. */
+static void recur_on_a_line(long first, long last, const double *values, const stage s)
+{
+    lanes left[2] = {s.next[first - 1], s.next[first - 1 + s.apart]};
+    lanes own[2] = {s.next[first], s.next[first + s.apart]};
+    _Pragma("GCC unroll 3") for (long i = first, j = first + s.apart; i < last; i++, j++) {
+        const double *v = values + 3 * i;
+        const lanes right[2] = {s.next[i + 1], s.next[j + 1]};
+        lanes sum[2] = {KNOWN(s, i), KNOWN(s, j)};
+        for (int w = 0; w < 2; w++) {
+            sum[w] = plus_product(plus_product(plus_product(sum[w], v[0], left[w]), v[1], own[w]), v[2], right[w]);
+            left[w] = own[w], own[w] = right[w];
+        }
+        s.after[i] = sum[0], s.after[j] = sum[1];
     }
 }
 
 /* sum_i sum_k c[i, k] T_k(X) x_i by Clenshaw's recurrence, for one input x_i or two. n: the rows,
-   the inputs, the coefficients of each, 2X, the length of all its rows or 0. The work holds 2 rows
-   lanes. */
+   the inputs, the coefficients of each, 2X, the length of all its rows or 0, the first and the end
+   of some rows in which it is tridiagonal. The work holds 2 rows lanes. */
 OPERATION(clenshaw)
 {
     const long rows = n[0], inputs = n[1], terms = n[2], size = g->tiles * rows;
@@ -132,7 +156,14 @@ OPERATION(clenshaw)
             for (long i = 0; i < size; i++) after[i] = c0 * x0[i] + c1 * x1[i], next[i] = splat(0.0);
         else {
             if (!k) for (long i = 0; i < size; i++) next[i] *= 0.5;
-            BY_ROW_LENGTH(n[4], recur, rows, size - rows, *(const csr *)n[3], c0, c1, x0, x1, next, after);
+            const stage s = {c0, c1, x0, x1, next, after, size - rows};
+            const csr twice = *(const csr *)n[3];
+            if (n[5] == n[6]) BY_ROW_LENGTH(n[4], recur, 0, rows, twice, s);
+            else {
+                recur(3, 0, n[5], twice, s);
+                recur_on_a_line(n[5], n[6], twice.values, s);
+                recur(3, n[6], rows, twice, s);
+            }
         }
         lanes *newest = after;
         after = next;

@@ -1,4 +1,4 @@
-/* Triangular solves with a stored factor. Follows lanes.c.
+/* Triangular solves with a stored factor. Follows maths.c.
 
    A unit upper triangle is held in panels of PANEL rows that share their list of columns, so that
    one load of x serves all of them. A panel's first columns are its own rows. The lower triangle is
@@ -14,7 +14,7 @@ typedef struct {
 typedef struct {
     const panels *lower, *upper;
     const csr *lift;
-    const int32_t *lifted, *row_order, *column_order;
+    const int32_t *lifted, *row_order, *column_order, *position;
     const double *before, *inverse_diagonal, *after, *lower_band, *upper_band;
 } factor;
 
@@ -54,8 +54,10 @@ static inline __attribute__((always_inline)) void sweeps(const int width, long c
         for (long k = a->starts[p] + PANEL, end = a->starts[p + 1]; k < end; k++) {
             lanes *to = x + (long)a->columns[k] * width;
             v = a->values + k * PANEL;
-            EACH(w, width)
-                to[w] = to[w] - v[0] * own[0][w] - v[1] * own[1][w] - v[2] * own[2][w] - v[3] * own[3][w];
+            lanes sum[2];
+            EACH(w, width) sum[w] = to[w];
+            EACH(r, PANEL) EACH(w, width) sum[w] = plus_product(sum[w], -v[r], own[r][w]);
+            EACH(w, width) to[w] = sum[w];
         }
     }
     for (long p = count - 1; p >= 0; p--) {
@@ -80,22 +82,21 @@ static inline __attribute__((always_inline)) void solve_group(const int width, l
     long lifted, const factor *f, const lanes *rhs, lanes *out, lanes *restrict x)
 {
     long count = (rows + PANEL - 1) / PANEL;
-    for (long i = 0; i < rows; i++) EACH(w, width)
-        x[i * width + w] = f->before[i] * rhs[w * rows + f->row_order[i]];
+    for (long i = 0; i < rows; i++) {
+        const long row = f->row_order[i];
+        const double factor = f->before[i];
+        EACH(w, width) x[i * width + w] = factor * rhs[w * rows + row];
+    }
     for (long k = 0; k < lifted; k++) EACH(w, width)
         x[f->lifted[k] * width + w] -= row_times(f->lift, k, rhs + w * rows);
     for (long i = rows * width; i < count * PANEL * width; i++) x[i] = splat(0.0);
     sweeps(width, count, f, x);
-    for (long i = 0; i < rows; i++) EACH(w, width)
-        out[w * rows + f->column_order[i]] = f->after[i] * x[i * width + w];
+    for (long row = 0; row < rows; row++) {
+        const long i = f->position[row];
+        const double factor = f->after[i];
+        EACH(w, width) out[w * rows + row] = factor * x[i * width + w];
+    }
 }
-
-/* -ffast-math would reorder plain arithmetic, and so lengthen the chain from row to row. */
-#if defined(__FMA__) || defined(__aarch64__)
-LANEWISE(minus_product, fma(-b, x[lane], a[lane]), lanes a, double b, lanes x)
-#else
-#define minus_product(a, b, x) ((a) - (b) * (x))
-#endif
 
 /* The same for a band, whose latest rows stay in registers. */
 static inline __attribute__((always_inline)) void solve_band(const int band, long rows, long lifted,
@@ -105,7 +106,7 @@ static inline __attribute__((always_inline)) void solve_band(const int band, lon
 #define ELIMINATE(entries, value) \
     EACH(w, 2) { \
         lanes own = value; \
-        EACH(back, band) own = minus_product(own, entries[i * band + band - 1 - back], last[band - 1 - back][w]); \
+        EACH(back, band) own = plus_product(own, -entries[i * band + band - 1 - back], last[band - 1 - back][w]); \
         EACH(back, band - 1) last[band - 1 - back][w] = last[band - 2 - back][w]; \
         last[0][w] = own; \
     }

@@ -28,8 +28,6 @@ static inline lanes staged(const int pass, const int depth, lanes *place, lanes 
 IN_LIBRARY(library_sin, sin(x[lane]))
 IN_LIBRARY(library_cos, cos(x[lane]))
 LANEWISE(rounded, rint(x[lane]), lanes x)
-/* Fused products survive -ffast-math's reordering. */
-LANEWISE(fused, fma(a[lane], b, c[lane]), lanes a, double b, lanes c)
 #define WHOLE_BITS(x) ((mask)((x) + 0x1.8p52))
 #define EACH_OF(size) _Pragma("GCC unroll 8") for (int b = 0; b < size; b++)
 /* Apply `function` to several vectors side by side, and then to those that are left. */
@@ -54,7 +52,7 @@ INLINED void sines(const int size, lanes *x, double shift, const int near)
     EACH_OF(size) {
         if (!near) {
             lanes turns = rounded(x[b] * M_1_PI + shift), back = shift - turns;
-            lanes reduced = fused(back, rest_of_pi, fused(back, M_PI, x[b]));
+            lanes reduced = plus_product(plus_product(x[b], M_PI, back), rest_of_pi, back);
             x[b] = (lanes)((mask)reduced ^ WHOLE_BITS(turns) << 63);
         }
         square[b] = x[b] * x[b], sum[b] = splat(series[0]);
@@ -92,7 +90,8 @@ INLINED void exponentials(const int size, lanes *x, const int unused)
     lanes r[size], sum[size], power[size];
     EACH_OF(size) {
         lanes k = rounded(x[b] * M_LOG2E);
-        r[b] = fused(k, -rest_of_ln2, fused(k, -M_LN2, x[b])), sum[b] = splat(2 * series[0]);
+        r[b] = plus_product(plus_product(x[b], -M_LN2, k), -rest_of_ln2, k);
+        sum[b] = splat(2 * series[0]);
         power[b] = (lanes)((WHOLE_BITS(k) + 1022) << 52);
     }
     _Pragma("GCC unroll 11") for (int k = 1; k < 12; k++) EACH_OF(size) sum[b] = sum[b] * r[b] + 2 * series[k];

@@ -45,6 +45,13 @@ static inline lanes lanes_integer_power(lanes x, int n)
     }
 LANEWISE(lanes_sqrt, sqrt(x[lane]), lanes x)
 
+/* a + b x, which -ffast-math cannot reorder into something longer, or less exact. */
+#if defined(__FMA__) || defined(__aarch64__)
+LANEWISE(plus_product, fma(b, x[lane], a[lane]), lanes a, double b, lanes x)
+#else
+#define plus_product(a, b, x) ((a) + (b) * (x))
+#endif
+
 /* The package's polynomials interpolate at Chebyshev points, and are right to rounding. */
 #define HORNER(coefficients, x) horner(coefficients, sizeof coefficients / sizeof(double), x)
 static inline __attribute__((always_inline)) lanes horner(const double *c, const int count, lanes x)

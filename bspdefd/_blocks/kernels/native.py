@@ -178,6 +178,9 @@ class _Scratch(threading.local):
 
 
 scratch = _Scratch()
+# glibc returns freed memory to the system, so that a step's blocks would fault in all their pages
+# again. It keeps more once it has seen an array of this size freed, which touches no page.
+np.empty(2**22 - 2**12)
 
 
 class Struct:
@@ -224,4 +227,4 @@ class Multiplier(NativeCsr):
             arrays = (np.where(present, matrix.data[at], 0.0).ravel(), matrix.indices[at].ravel())
             filled = scipy.sparse.csr_array((*arrays, length * np.arange(rows + 1)), matrix.shape)
         super().__init__(filled)
-        self.matrix, self.flops = matrix, 2 * int(matrix.nnz)
+        self.matrix, self.columns, self.flops = matrix, filled.indices, 2 * int(matrix.nnz)

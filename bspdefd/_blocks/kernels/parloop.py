@@ -61,9 +61,17 @@ def form_loops(form: ufl.Form, varying: Varying) -> list[BlockParloop]:
 
 
 def interpolation_loop(
-    expression: ufl.core.expr.Expr, target: fd.Function, varying: Varying, to: Index, length: int
+    expression: ufl.core.expr.Expr,
+    target: fd.Function,
+    varying: Varying,
+    to: Index,
+    length: int,
+    once: bool = False,
 ) -> BlockParloop:
-    """Return the loop that puts owned entry k of the interpolant in row ``to[k]``, unless -1."""
+    """Return the loop that puts owned entry k of the interpolant in row ``to[k]``, unless -1.
+
+    If it has the same value from all cells, it may be asked to visit each entry about ``once``.
+    """
     from firedrake.interpolation import _build_interpolation_callables
     from pyop2 import op2
 
@@ -72,7 +80,24 @@ def interpolation_loop(
     position = np.full(target.dat.dataset.total_size * target.dat.cdim, -1, np.int32)
     position[: len(to)] = to
     index = position[entries_of(parloop, parloop.arguments[0], ghosts=True)]
+    if once:
+        index[~_covering(index)] = -1
     return BlockParloop(parloop, varying, (index, length), assigns=True)
+
+
+def _covering(index: Index) -> NDArray[np.bool_]:
+    """Return some entities that have all rows between them: first those that share none."""
+    entities, chosen, covered = index.tolist(), np.zeros(len(index), dtype=bool), set[int]()
+    for k, rows in enumerate(entities):
+        if covered.isdisjoint(rows):
+            chosen[k] = True
+            covered.update(rows)
+    covered.add(-1)
+    for k, rows in enumerate(entities):
+        if not covered.issuperset(rows):
+            chosen[k] = True
+            covered.update(rows)
+    return chosen
 
 
 def constants_that_count(expression: ufl.core.expr.Expr) -> set[fd.Constant]:
