@@ -18,14 +18,15 @@ def final(problem, scheme, steps, **options):
     return bs.solve(problem, scheme, steps, **options).mean.dat.data_ro
 
 
-@pytest.mark.parametrize("alpha", [1, 0.5])
-def test_an_implicit_drift_keeps_the_order(alpha):
+@pytest.mark.parametrize(
+    "scheme, order, alpha", [(bdf1, 1, 1), (bdf2, 2, 1), (bdf3, 3, 1), (bdf3, 3, 0.5)]
+)
+def test_an_implicit_drift_keeps_the_order(scheme, order, alpha):
     # A constant u does not feel the operator, and so neither alpha.
     problem = bs.ForwardProblem(space(), 1, drift=lambda t, u: u * (1 - u), initial=3, alpha=alpha)
     exact = 1 / (1 - 2 / 3 / math.e)
-    for order, scheme in enumerate((bdf1.scheme, bdf2.scheme, bdf3.scheme), 1):
-        errors = [abs(final(problem, scheme, n, implicit_drift=True)[0] - exact) for n in (64, 128)]
-        assert math.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.3)
+    coarse, fine = (final(problem, scheme.scheme, n, implicit_drift=True)[0] for n in (64, 128))
+    assert math.log2((coarse - exact) / (fine - exact)) == pytest.approx(order, abs=0.3)
 
 
 @pytest.mark.parametrize("scheme", [bdf1.scheme, bdf2.scheme])

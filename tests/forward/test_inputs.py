@@ -116,7 +116,7 @@ def test_a_drift_that_is_too_stiff_in_a_few_samples_is_warned_of(V):
     options = {"seed": 1, "samples": 2000, "block": 50}
     with pytest.warns(bs.StabilityWarning, match="drift .* unstable.* implicit_drift=True"):
         bs.solve(problem, implicit_euler.scheme, 16, **options)
-    bs.solve(problem, bdf2.scheme, 16, implicit_drift=True, **options)
+    bs.solve(problem, bdf2.scheme, 16, implicit_drift=True, seed=1, samples=2000)
 
 
 def test_two_ranks_give_the_samples_of_one_and_resume_each_other(tmp_path):
