@@ -64,6 +64,7 @@ def sizes(dimension: int) -> tuple[int, int]:
     )
     loop = bs.compile(problem, theta_set3.scheme, 64)
     loop.advance()
+    assert loop._sweep is not None
     return loop._sweep.grid.size(33 / 64), loop._sweep.grid.size(1 / 2)
 
 

@@ -32,6 +32,7 @@ class _Band:
 
     def __init__(self, matrix: Block | scipy.sparse.sparray) -> None:
         targets, sources = matrix.shape
+        source: tuple[int | None, int | None]
         if isinstance(matrix, np.ndarray):
             given = np.ascontiguousarray(matrix, dtype=float)
             source = (address(given), None)

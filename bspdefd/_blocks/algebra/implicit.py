@@ -8,7 +8,7 @@ component is measured by its own size, so that a large one cannot hide a small o
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,15 +72,15 @@ def solve_implicit(
     if is_recorded(rhs) and isinstance(solver, Solver) and solver.is_in_lanes:
         start = deferred(guess.copy())
         start[:, solver.fixed] = boundary
-        outcome = iterate_plainly(equation, rhs, start, boundary, scale, tolerance)
+        outcome = iterate_plainly(equation, cast(Block, rhs), start, boundary, scale, tolerance)
         del start
     elif equation.rows.comm.size > 1:
         outcome = iterate_gathered(equation, rhs, guess, boundary, scale, tolerance)
     if outcome is not None and outcome.done.all():
         return outcome.image, outcome.load
-    given = computed(rhs, guess, boundary, scale)
+    rhs, guess, boundary, scale = given = computed(rhs, guess, boundary, scale)
     if outcome is None:
-        return _accelerated(equation, *given, tolerance, on_failure)
+        return _accelerated(equation, rhs, guess, boundary, scale, tolerance, on_failure)
     (y, loads), left = computed(outcome.image, outcome.load), np.flatnonzero(~outcome.done)
     rhs, guess, boundary, scale = (block[left] for block in given)
     guess[outcome.near[left]] = y[outcome.near]

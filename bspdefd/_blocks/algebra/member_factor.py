@@ -64,7 +64,7 @@ class Elimination(Struct):
         return known[key]
 
 
-def _delayed(order: Indices, graph: scipy.sparse.csr_array, weak: Mask) -> Indices:
+def _delayed(order: NDArray[np.int32], graph: scipy.sparse.csr_array, weak: Mask) -> Indices:
     """Move each weak row behind its last neighbour that is not.
 
     Each leading part of a saddle point then has whole constraints, and so is regular.

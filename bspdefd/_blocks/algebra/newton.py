@@ -55,11 +55,12 @@ class Newton:
                 return
             length = rows.largest_of_each(self._step)
             size = np.maximum(self._scale, rows.largest_of_each(self._y))
-            if (asked := (small(size) & (length > _TOLERANCE * size)).any(axis=1)).any():
+            asked = np.asarray((small(size) & (length > _TOLERANCE * size)).any(axis=1))
+            if asked.any():
                 rounding = self._equation.select(asked).rounding(self._y[asked], count)
                 self._floor[asked] = np.maximum(self._floor[asked], rounding)
             size = np.maximum(size, self._floor / _TOLERANCE)
-            done = (length <= _TOLERANCE * size).all(axis=1)
+            done = np.asarray((length <= _TOLERANCE * size).all(axis=1))
             self._y[done] += self._step[done]
             self._finish(done)
             self._search(length[~done], size[~done])
@@ -91,7 +92,7 @@ class Newton:
 
         before = norm(scaled * self._change)
         # A step this short that brings nothing has only rounding error left to remove.
-        settled = (length <= 1e-8 * size).all(axis=1)
+        settled = np.asarray((length <= 1e-8 * size).all(axis=1))
         moved, trying = np.zeros(len(length), dtype=bool), np.arange(len(length))
         for fraction in 0.5 ** np.arange(_HALVINGS):
             if not len(trying):

@@ -21,7 +21,7 @@ def places_in_order(comm: MPI.Comm, values: np.ndarray, gap: float = 0) -> tuple
     """
     values, inverse = np.unique(values, return_inverse=True)
     if comm.size == 1:
-        places = np.cumsum(np.diff(values, prepend=values[:1]) > gap)
+        places = np.cumsum(np.diff(values, prepend=values[:1]) > gap, dtype=np.int64)
         return places[inverse], int(places[-1]) + 1
     stride = len(values) // (_SAMPLES + comm.size // 4) + 1
     samples = np.sort(concatenated(comm, values[stride // 2 :: stride]))
@@ -31,7 +31,7 @@ def places_in_order(comm: MPI.Comm, values: np.ndarray, gap: float = 0) -> tuple
     earlier = np.concatenate([arrived[:0], *comm.allgather(arrived[-1:])[: comm.rank]])
     steps = np.diff(arrived, prepend=earlier[-1:] if len(earlier) else arrived[:1]) > gap
     counts = comm.allgather(int(steps.sum()))
-    places = sum(counts[: comm.rank]) + np.cumsum(steps)
+    places = sum(counts[: comm.rank]) + np.cumsum(steps, dtype=np.int64)
     return post.reply(places[position])[inverse], sum(counts) + 1
 
 
