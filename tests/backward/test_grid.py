@@ -1,6 +1,7 @@
 """The ξ-grid: its stencils, its split, its accuracy, and what it says when it is not enough."""
 
-import warnings
+import math
+import re
 
 import firedrake as fd
 import numpy as np
@@ -70,18 +71,63 @@ def test_a_call_payoff_is_resolved(strike, T):
     level = fd.Constant(strike * T**0.5)
     problem = without_space(lambda w: fd.max_value(w[0] - level, 0), T)
     exact = T**0.5 * (norm.pdf(strike) - strike * norm.sf(strike)), norm.sf(strike)
-    assert values(bs.solve(problem, euler.scheme, steps=8)) == pytest.approx(exact, rel=1e-3)
+    assert values(bs.solve(problem, euler.scheme, steps=8)) == pytest.approx(exact, rel=1e-4)
 
 
-@pytest.mark.parametrize(("centre", "half_width"), [(0.2, 0.04), (3.0, 2.9), (-0.7, 0.3)])
-def test_a_jump_is_resolved_or_warned_of(centre, half_width):
+@pytest.mark.parametrize(("centre", "half_width"), [(0.2, 1e-4), (3.0, 2.9), (-0.7, 0.3), (-9, 3)])
+def test_a_jump_is_integrated(centre, half_width):
     c, h = fd.Constant(centre), fd.Constant(half_width)
     problem = without_space(lambda w: fd.conditional(abs(w[0] - c) < h, 1, 0))
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        y, _ = values(bs.solve(problem, euler.scheme, steps=8))
-    exact = norm.cdf(centre + half_width) - norm.cdf(centre - half_width)
-    assert y == pytest.approx(exact, rel=0.2)
-    assert y == pytest.approx(exact, rel=1e-3) or any("ξ-grid" in str(w.message) for w in caught)
+    ends = np.array([centre + half_width, centre - half_width])
+    exact = -np.diff(norm.cdf(ends))[0], np.diff(norm.pdf(ends))[0]
+    assert values(bs.solve(problem, trapezoid, steps=8)) == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_jump_across_the_axes_and_the_domain_in_a_small_component():
+    V = fd.VectorFunctionSpace(fd.UnitIntervalMesh(3), "CG", 1, dim=2)
+    (x,) = fd.SpatialCoordinate(V.mesh())
+    problem = bs.BackwardProblem(
+        V,
+        1,
+        terminal=lambda w: fd.as_vector([1e8, fd.conditional(w[0] + w[1] > x, 1, 0)]),
+        operator=lambda t, y, v: 1e-12 * fd.inner(y, v) * fd.dx,
+        noise_dim=2,
+    )
+    exact = norm.sf(V.mesh().coordinates.dat.data_ro / math.sqrt(2))
+    np.testing.assert_allclose(bs.solve(problem, euler.scheme, 2).y.dat.data_ro[:, 1], exact, 1e-4)
+    with pytest.warns(bs.ResolutionWarning):
+        bs.solve(problem, euler.scheme, 2, xi=bs.XiGrid(spacing=1.5, radius=2))
+
+
+def test_a_narrow_source_off_the_axes_and_before_T_is_seen():
+    def driver(t, w, y, z):
+        return (1 - t) * fd.exp(-((w[0] - 0.9) ** 2 + (w[1] + 0.7) ** 2) / 0.02)
+
+    times = np.arange(4) / 4
+    means = 0.01 / (0.01 + times) * np.exp(-1.3 / (0.02 + 2 * times))
+    solution = bs.solve(without_space(0, driver=driver, noise_dim=2), euler.scheme, 4)
+    assert values(solution)[0] == pytest.approx(np.mean((1 - times) * means), rel=1e-3)
+
+
+def test_the_cost_does_not_depend_on_the_unit_of_time():
+    counts = []
+    for T in (1.0, 1e4):
+        scale = fd.Constant(T**-0.5)
+        loop = bs.compile(without_space(lambda w, k=scale: fd.cos(k * w[0]), T), trapezoid, 16)
+        counts.append(re.search(r"up to (\d+) ξ nodes.* and (\d+) for", loop.plan).groups())
+        assert values(loop.run())[0] == pytest.approx(math.exp(-0.5), rel=1e-5)
+    assert counts[0] == counts[1] and 3 * int(counts[0][1]) <= int(counts[0][0])
+
+
+@pytest.mark.parametrize(("kappa", "T", "steps"), [(1, 10, 120), (10, 1, 50)])
+def test_a_pull_through_z_narrows_the_grid(kappa, T, steps):
+    k = fd.Constant(kappa)
+    bond = without_space(
+        1, T, driver=lambda t, w, y, z: -(0.03 + 0.02 * w[0]) * y - k * w[0] * z[0]
+    )
+    B = (1 - math.exp(-kappa * T)) / kappa
+    exact = math.exp(-0.03 * T + 2e-4 / kappa**2 * (T - B - kappa * B**2 / 2))
+    assert values(bs.solve(bond, trapezoid, steps))[0] == pytest.approx(exact, rel=1e-5)
 
 
 @pytest.mark.parametrize(("rate", "T"), [(3, 1), (1, 16), (5j, 0.2), (2j * np.pi / 0.4, 0.05)])
@@ -104,14 +150,14 @@ def test_a_strong_drift_widens_the_grid():
 def test_a_fixed_grid_is_kept_and_warned_of():
     problem = without_space(lambda w: fd.max_value(w[0], 0))
     with pytest.warns(bs.ResolutionWarning, match="ξ-grid"):
-        solution = bs.solve(problem, euler.scheme, steps=4, xi=bs.XiGrid(spacing=0.5))
-    assert solution.xi_grid.spacing == 0.5
+        solution = bs.solve(problem, euler.scheme, steps=4, xi=bs.XiGrid(spacing=1.5))
+    assert solution.xi_grid.spacing == 1.5
     assert solution.xi_error > abs(values(solution)[0] / norm.pdf(0) - 1) > 1e-3
 
 
 def test_a_loop_that_is_advanced_by_hand_warns_at_its_end():
     problem = without_space(lambda w: fd.sin(w[0]), driver=lambda t, w, y, z: 5 * z[0])
-    loop = bs.compile(problem, euler.scheme, steps=50)
+    loop = bs.compile(problem, euler.scheme, steps=50, xi=bs.XiGrid(width=3))
     with pytest.warns(bs.ResolutionWarning, match="ξ-grid"):
         while not loop.finished:
             loop.advance()

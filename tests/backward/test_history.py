@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from bspdefd.problems import cubic_flow, sine_wave
 from bspdefd.schemes import bdf3, euler
+from scipy.stats import norm
 
 import bspdefd as bs
 
@@ -75,11 +76,16 @@ def test_a_refined_solve_leaves_one_file_with_its_result(tmp_path):
     np.testing.assert_array_equal(solution.y.dat.data_ro, solution.at(0, 0).y.dat.data_ro)
 
 
-def test_a_kink_between_the_nodes_is_warned_of(tmp_path):
+def test_a_kink_is_warned_of_at_T_and_right_within_the_last_step(tmp_path):
     call = bs.BackwardProblem(problem.V, 1, terminal=lambda w: fd.max_value(w[0], 0))
     solution = bs.solve(call, euler.scheme, 2, history=tmp_path / "call.h5")
     with pytest.warns(bs.ResolutionWarning, match="ξ-grid"):
         solution.at(1, 0.01)
+    for t, w in [(0.9, 0), (0.9, 0.2), (0.6, -0.4)]:
+        fields, root = solution.at(t, w), np.sqrt(1 - t)
+        y, z = root * norm.pdf(w / root) + w * norm.cdf(w / root), norm.cdf(w / root)
+        np.testing.assert_allclose(fields.y.dat.data_ro, y, 1e-3)
+        np.testing.assert_allclose(fields.z.dat.data_ro, z, 1e-3)
 
 
 def test_refusals(stored, tmp_path):
@@ -104,9 +110,11 @@ def test_refusals(stored, tmp_path):
         begun.at(0.5, 0)
 
 
-def test_a_file_of_format_version_1_opens():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_format_version_opens(version):
     tiny = sine_wave.problem(cells=2, degree=1)
-    fields = bs.open_history(Path(__file__).parents[1] / "stored" / "history-1.h5", tiny).at(1, 0.3)
+    file = Path(__file__).parents[1] / "stored" / f"history-{version}.h5"
+    fields = bs.open_history(file, tiny).at(1, 0.3)
     points = tiny.V.mesh().coordinates.dat.data_ro
     np.testing.assert_allclose(fields.y.dat.data_ro, np.sin(1.3 + points), 1e-8)
 

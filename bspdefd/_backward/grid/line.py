@@ -129,7 +129,7 @@ class Line:
         """Return each node's weight in an estimate of the error of interpolating around ``w``."""
         window = self.window(t)
         middle = np.clip(np.floor(self.position(w)) + 0.5, window[0] + 0.5, window[-1] - 0.5)
-        lower = max(self.radius - 1, 0)
+        lower = max(self.radius - 2, 0)
         return self._weights(window, middle, self.radius) - self._weights(window, middle, lower)
 
     def _weights(self, window: range, position: Block, radius: int | None) -> Block:
@@ -202,7 +202,7 @@ class Differences:
 
     @cached_property
     def integral(self) -> Block:
-        """The matrix that undoes ``first``, from the middle node on, for what is odd about a wall."""
+        """The matrix that undoes ``first``, from the middle node, for what is odd at a wall."""
         line, window = self._line, self._window
         radius, count = min(line.radius, len(window) - 1), len(window)
         points, weights = np.polynomial.legendre.leggauss(radius)

@@ -113,7 +113,7 @@ class Designer:
             lattice = lattice.finer()
         if lattice.lead and self.rough_axes(lattice):
             # A history is read within the last step, where a kink has spread but little.
-            most, enough = 10 * self._size(usual), 0.45 * math.sqrt(self._time.steps[-1])
+            most, enough = 10 * self._size(usual), 0.25 * math.sqrt(self._time.steps[-1])
             while (
                 lattice.spacing > enough
                 and self._size(lattice.finer()) <= most
