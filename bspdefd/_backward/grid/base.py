@@ -24,7 +24,7 @@ class Nodes:
 
     @property
     def motions(self) -> NDArray[np.intp] | None:
-        """For each node, the motion in each slot of z, or -1; None if z has all motions in order."""
+        """By node, the motion in each slot of z, or -1; None if z has all motions in order."""
         return None
 
     def by_motion(self, z: Block) -> Block:
@@ -44,7 +44,7 @@ class Grid(ABC):
 
     @abstractmethod
     def transition(self, t: float, later: float, dt: float, steps: int) -> Transition:
-        """Return what takes expectations of fields at the time ``later``, ``steps`` of ``dt`` on."""
+        """Return what takes expectations from the time ``later``, ``steps`` of ``dt`` on."""
 
     @abstractmethod
     def size(self, t: float) -> int:

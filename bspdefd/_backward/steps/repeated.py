@@ -86,11 +86,13 @@ class _Record:
             found = self._before[j](len(level.nodes.w), [level.fields[k] for k in self._read])
             assert found is not None
             blocks[j], over[j] = found, transitions[level.position]
-        sums = [
-            Expectation(tuple(Term(c, over[j], blocks[j][k], dW) for c, j, k, dW in terms))
-            for terms in self._sums
-        ]
-        return expectations(*sums)
+
+        def term(factor: float, j: int, k: int, weighted: bool) -> Term:
+            # The transition is asked, as that of a diffusion takes z by matrices of its own.
+            (asked,) = (over[j].E_dW if weighted else over[j].E)(blocks[j][k]).terms
+            return Term(factor, *asked[1:])
+
+        return expectations(*(Expectation(tuple(term(*x) for x in each)) for each in self._sums))
 
     def finish(self, w: Block, expected: Sequence[Block]) -> dict[str, Block] | None:
         """Return the new fields; None if some are not finite, or the iteration needs help."""

@@ -36,7 +36,7 @@ class Answer:
 class Resolution(ABC):
     """Asks for one sweep after another, and makes the answer of them. All ranks call the methods.
 
-    It is ``adaptive`` if it may ask for more than one, and aims at the relative error ``tolerance``.
+    It is ``adaptive`` if it may ask for more than one, and aims at the error ``tolerance``.
     ``reach`` is how far the interval of starts is from the start.
     """
 
@@ -61,7 +61,7 @@ class Resolution(ABC):
         return None
 
     def likely(self, t: float, w: Block, deviations: float) -> NDArray[np.bool_] | None:
-        """Return which ``w`` are within ``deviations`` at time ``t``; None for a Brownian motion."""
+        """Return which ``w`` are within ``deviations`` at time ``t``; None means of W."""
         return None
 
     def after_step(self, sweep: Sweep) -> None:  # noqa: B027 (few have a use for it)
