@@ -34,8 +34,9 @@ from bspdefd._storage.archive import ArchiveReader, ArchiveWriter
 
 # A refinement that gains less than this meets rough data or rounding, where more would be wasted.
 _WORTHWHILE_GAIN, _MOST_REFINEMENTS = 4, 8
-# An obstacle leaves the steps an error of about this size, whatever their order.
-_WITH_AN_OBSTACLE = 3e-4
+# An obstacle leaves the steps an error of about this size, whatever their order, and ten times that
+# in z. Its kinks need twice the nodes.
+_WITH_AN_OBSTACLE, _WEIGHTS_WITH_AN_OBSTACLE = 5e-4, np.array([[1.0], [0.1]])
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class LatticeResolution(Resolution):
         if problem.obstacle is not None and settings.tolerance is None:
             settings = replace(settings, tolerance=_WITH_AN_OBSTACLE)
         lattice, self.tolerance = choose(settings, problem.T, time.largest, order)
+        if problem.obstacle is not None and settings.spacing is None:
+            lattice = replace(lattice, spacing=lattice.spacing / 2 ** (1 / problem.noise_dim))
         self._ends, self.reach = interval_of_starts(starts, problem)
         lattice = replace(lattice, reach=self.reach, lead=time.largest * history)
         times = np.array(sorted({move.t for move in moves}))
@@ -156,7 +159,8 @@ class LatticeResolution(Resolution):
             )
             answer = estimate.sizes(of, ours["y"][0], ours["z"][0])
             gaps = (ours[name][0] - theirs[name][int(other is None)] for name in ("y", "z"))
-            errors.append(estimate.relative(estimate.sizes(of, *gaps), answer, nearby))
+            weights = 1.0 if of.obstacle is None else _WEIGHTS_WITH_AN_OBSTACLE
+            errors.append(estimate.relative(weights * estimate.sizes(of, *gaps), answer, nearby))
             if w is start:
                 nearby = 1e-4 * np.maximum(nearby, answer)
         # Richardson's factor for order 1, the slowest convergence that data with a jump have.
