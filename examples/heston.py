@@ -14,7 +14,7 @@ import bspdefd as bs
 K, T, r, kappa, mean, sigma, rho = 10, 0.25, 0.1, 5, 0.16, 0.9, 0.1
 spots = np.arange(8, 13)
 
-mesh = fd.IntervalMesh(64, -3.4, 3.4)
+mesh = fd.IntervalMesh(96, -3.4, 3.4)
 mesh.coordinates.dat.data[:] = 0.14 * np.sinh(mesh.coordinates.dat.data)  # finest at the strike
 V, (x,) = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)
 payoff = K * fd.max_value(1 - fd.exp(x), 0)

@@ -23,7 +23,7 @@ from bspdefd._job.mesh_size import require_buildable
 
 
 def problem(
-    cells: int = 64,
+    cells: int = 96,
     degree: int = 2,
     comm: MPI.Comm = fd.COMM_WORLD,
     american: bool = False,

@@ -11,6 +11,8 @@ MODULES = [
     "fractional",
     "guard",
     "py_pde",
+    "quantlib",
+    "motions",
     "scale",
     "model",
     "multilevel",

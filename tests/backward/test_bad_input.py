@@ -49,7 +49,7 @@ def problem(**changes):
         ({"operator": lambda t, y, v: y * y * v * fd.dx}, "linear"),
         ({"operator": lambda t, y, v: (y + 1) * v * fd.dx}, "linear"),
         ({"operator": lambda t, y, v: y * v}, "dx"),
-        ({"noise_dim": 4}, "from 1 to 3"),
+        ({"noise_dim": 129}, "from 1 to 128"),
         ({"start": [0, 0]}, "start has shape"),
         ({"V": V * V}, "VectorFunctionSpace"),
         ({"V": fd.FunctionSpace(mesh, "DG", 1)}, "discontinuous"),

@@ -18,6 +18,7 @@ EXAMPLES = {
     "allen_cahn": (1, [4], "energy falls"),
     "design_a_scheme": (1, [48], "ok, order 1"),
     "control_adjoint": (1, [], "optimal cost"),
+    "heston": (1, [], "Exercise now if S is at most 8."),
 }
 
 
@@ -64,6 +65,9 @@ def test_examples(example, tmp_path):
         pairs = np.array(re.findall(r"(\S+) sampled, (\S+) exact", printed), dtype=float)
         assert printed.count(": 216 operator products") == 2 and pairs[2, 1] <= 0.85
         assert pairs[:2, 0] == pytest.approx(pairs[:2, 1], rel=0.08)
+    elif example.stem == "heston":
+        european, fourier, american = np.loadtxt(printed.splitlines()[1:6])[:, 1:].T
+        assert european == pytest.approx(fourier, abs=2e-4) and (american > european).all()
     elif example.stem == "demo":
         ours, published = np.array(re.findall(r"(\S+E-\d+) \((\S+)\)", printed), dtype=float).T
         assert len(ours) == 16 and ours == pytest.approx(published, rel=1e-3)
