@@ -19,6 +19,7 @@ from bspdefd._backward.steps.sweep import Sweep
 from bspdefd._blocks.algebra.linear import LinearPart
 from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.replay.recording import Recording, deferred
 from bspdefd._guard import ringing
 from bspdefd._guard.linearised import Situation
 from bspdefd._guard.models import BackwardModel, Modes
@@ -30,6 +31,7 @@ from bspdefd._symbolic.reports.report import Report
 # Nodes further out than this many standard deviations hardly reach the answer.
 _REACH = 3.0
 _NODES, _MANY_UNKNOWNS = 5, 2000
+_SMALL_MOVE = 0.02
 _CURE = f"{BDF2}, which has order 2"
 
 
@@ -114,8 +116,12 @@ class BackwardWatch:
     def _situations(self, sweep: Sweep, before: Level) -> list[Callable[[], Situation | None]]:
         """Return one for some nodes of both levels; or, if each has its own operator, one each."""
         chosen = []
+        near, is_calm = self._near(sweep, sweep.level, before.t), False
+        if before.nodes is sweep.level.nodes:
+            is_calm = self._hardly_moves(before, sweep.level, near)
         for each in (before, sweep.level):
-            some = self._near(sweep, each, before.t)
+            some = near if each.nodes is sweep.level.nodes else self._near(sweep, each, before.t)
+            some = some[:0] if each is before and is_calm else some
             if self._of.rows.total > _MANY_UNKNOWNS and len(some):
                 # A load costs too much here: take the middle node, and the others by turns.
                 others = np.delete(some, len(some) // 2) if len(some) > 1 else some
@@ -128,6 +134,15 @@ class BackwardWatch:
             return [partial(self._situation, sweep, before, *chosen)]
         nodes = chosen[1][:: 2 if len(chosen[1]) == _NODES else 1]
         return [partial(self._situation, sweep, before, nodes[:0], one) for one in nodes[:, None]]
+
+    def _hardly_moves(self, before: Level, level: Level, nodes: NDArray[np.intp]) -> bool:
+        """Return whether these nodes' states before the step can show nothing that the new do not."""
+        rows = self._of.rows
+        for name in ("y", "z"):
+            old, new = before.fields[name][nodes], level.fields[name][nodes]
+            if not (rows.largest_of_each(new - old) <= _SMALL_MOVE * rows.largest_of_each(new)).all():
+                return False
+        return bool(self._looks)
 
     def _situation(
         self, sweep: Sweep, before: Level, earlier: NDArray[np.intp], now: NDArray[np.intp]
@@ -152,12 +167,18 @@ class BackwardWatch:
 
         def load(fields: Block, members: NDArray[np.intp]) -> Block:
             z = fields[:, 1:] if self._with_z else whole[members, 1:]
+            if not len(earlier):
+                return load_at(level.t, w[members], fields[:, 0], z)
             loads = np.empty((len(members), of.rows.size))
             for t in np.unique(times[members]):
-                of.set_time(t)
                 now = times[members] == t
-                loads[now] = of.driver(w[members[now]], fields[now, 0], z[now])
+                loads[now] = load_at(t, w[members[now]], fields[now, 0], z[now])
             return loads
+
+        def load_at(t: float, *blocks: Block) -> Block:
+            of.set_time(t)
+            with Recording(len(blocks[0]), of.fast and of.rows.comm.size == 1):
+                return np.asarray(of.driver(*map(deferred, blocks)))
 
         def smooth(v: Block, load: Block) -> Block:
             return solver().roughly(of.linear.mass @ v + load)
