@@ -238,7 +238,7 @@ def without_idle(expression: Expr) -> Expr:
     constants = extract_type(expression, fd.Constant)
     if not constants or extract_type(expression, BaseFormOperator):
         return expression
-    idle = constants - parloop.constants_that_count(expression)
+    idle = parloop.idle_constants(expression, constants)
     # They do not matter, and 1 is a value that UFL can divide by.
     ones = {x: ufl.as_tensor(np.ones(x.ufl_shape).tolist()) if x.ufl_shape else 1 for x in idle}
     return substitute(expand_derivatives(expression), ones) if idle else expression

@@ -142,7 +142,7 @@ class ForwardWatch:
 
     def _suspects(self, n: int, before: Block, batch: Batch) -> list[int]:
         """Return the members to look at: only one, if each has its own random inputs."""
-        alive = np.setdiff1d(np.arange(len(batch.samples)), batch.idle)
+        alive = np.delete(np.arange(len(batch.samples)), batch.idle)
         sizes = self._rows.largest(batch.state["u"])[alive]
         if not batch.inputs:
             return sorted({int(alive[k]) for k in (0, sizes.argmax(), sizes.argmin())})

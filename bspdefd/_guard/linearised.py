@@ -98,7 +98,8 @@ class Linearised:
         states[np.arange(len(v)), fields] += (steps * scales) * v
         loads = at.load(states, everyone)
         self._loads.update(zip(distinct.tolist(), loads[len(v) :], strict=True))
-        change = (loads[: len(v)] - loads[len(v) + position]) * (at.dt / steps)
+        change = loads[: len(v)] - loads[len(v) + position]
+        change *= at.dt / steps
         change[:, self._linear.fixed] = 0.0
         return change
 

@@ -107,6 +107,15 @@ def _logarithm(factors: Complexes) -> Reals:
 def _roots(coefficients: Complexes) -> Complexes:
     """Return the factors of the recurrences sum_n c_n u_(m-n) = 0, with n on the last axis."""
     levels, leading = coefficients.shape[-1] - 1, coefficients[..., :1]
+    if levels <= 2:
+        monic = np.moveaxis(coefficients[..., 1:] / np.where(leading == 0, 1e-100, leading), -1, 0)
+        if levels == 1:
+            return -monic[0][..., None]
+        half, product = monic[0] / 2, monic[1]
+        root = np.sqrt(half**2 - product)
+        # The root in which nothing cancels, and the other from their product.
+        larger = -half - np.where((half.conj() * root).real < 0, -root, root)
+        return np.stack([larger, product / np.where(larger == 0, 1, larger)], axis=-1)
     companion = np.tile(np.eye(levels, k=-1, dtype=complex), (*coefficients.shape[:-1], 1, 1))
     companion[..., 0, :] = -coefficients[..., 1:] / np.where(leading == 0, 1e-100, leading)
     return np.linalg.eigvals(companion)

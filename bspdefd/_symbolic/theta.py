@@ -70,6 +70,7 @@ class ThetaScheme(BackwardScheme):
             real_parameter(value, f"θ{i} (theta{i})") for i, value in enumerate(given, start=1)
         )
         self.stiff_term, self._typed = stiff_term, self.theta
+        self._certified: tuple[object, Report] | None = None
         one_symbol_a_name(self._free_symbols())
         if found := rounded_floats(*given):
             rounded, builders = floats.Floats(found, unit=1), list(map(with_floats, given))
@@ -144,6 +145,14 @@ class ThetaScheme(BackwardScheme):
         ]
 
     def _verify(self, thorough: bool) -> Report:
+        if thorough:
+            return self._decided()
+        # Each solve asks, and a small one takes little longer than the answer.
+        if self._certified is None or self._certified[0] != self._declaration():
+            self._certified = self._declaration(), self._decided()
+        return self._certified[1]
+
+    def _decided(self) -> Report:
         ranges = self._ranges()
         if simplified(self.theta[4]) == 0:
             # The step has no equation for z, so there is nothing to derive from.

@@ -53,6 +53,7 @@ RECORDED = [
     lambda a, b: FACTORS * a / 2 + FACTORS,
     lambda a, b: np.ones((1, ROWS)) - a.copy(),
     lambda a, b: a[:, None][:, 0],
+    lambda a, b: a + b[[-1, 0]][0],
     in_place,
     set_rows,
     through_a_view,

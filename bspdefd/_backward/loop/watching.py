@@ -136,11 +136,13 @@ class BackwardWatch:
         return [partial(self._situation, sweep, before, nodes[:0], one) for one in nodes[:, None]]
 
     def _hardly_moves(self, before: Level, level: Level, nodes: NDArray[np.intp]) -> bool:
-        """Return whether these nodes' states before the step can show nothing that the new do not."""
+        """Return whether these nodes' old states can show nothing that the new ones do not."""
         rows = self._of.rows
         for name in ("y", "z"):
             old, new = before.fields[name][nodes], level.fields[name][nodes]
-            if not (rows.largest_of_each(new - old) <= _SMALL_MOVE * rows.largest_of_each(new)).all():
+            if not (
+                rows.largest_of_each(new - old) <= _SMALL_MOVE * rows.largest_of_each(new)
+            ).all():
                 return False
         return bool(self._looks)
 

@@ -36,8 +36,10 @@ class Law:
         row = np.minimum(place.astype(int), len(self.times) - 2)
         column = np.clip(np.floor(level).astype(int) + FURTHEST, 0, 2 * FURTHEST - 1)
         earlier, later = (
-            self.table[i, column] + (level - LEVELS[column]) * np.diff(self.table)[i, column]
-            for i in (row, row + 1)
+            below + (level - LEVELS[column]) * (above - below)
+            for below, above in (
+                (self.table[i, column], self.table[i, column + 1]) for i in (row, row + 1)
+            )
         )
         return earlier + (place - row) * (later - earlier)
 

@@ -24,6 +24,9 @@ from bspdefd._versions import FIREDRAKE
 
 UNKNOWN_INTERNALS = (AttributeError, ImportError, TypeError)
 
+# The signatures of expressions that have no idle Constant, which is slow to find out.
+_without_idle: set[object] = set()
+
 Index = NDArray[np.int32]
 Varying = Sequence[fd.Function | fd.Constant]
 """The data that have one value for each member."""
@@ -100,13 +103,18 @@ def _covering(index: Index) -> NDArray[np.bool_]:
     return chosen
 
 
-def constants_that_count(expression: ufl.core.expr.Expr) -> set[fd.Constant]:
-    """Return the Constants that are left when the form compiler has simplified ``expression``."""
+def idle_constants(expression: ufl.core.expr.Expr, among: set[fd.Constant]) -> set[fd.Constant]:
+    """Return the Constants that are gone when the form compiler has simplified ``expression``."""
     try:
-        from tsfc.ufl_utils import preprocess_expression, simplify_abs
+        from tsfc.ufl_utils import hash_expr, preprocess_expression, simplify_abs
     except ImportError:
-        return extract_type(expand_derivatives(expression), fd.Constant)
-    return extract_type(simplify_abs(preprocess_expression(expression), False), fd.Constant)
+        return among - extract_type(expand_derivatives(expression), fd.Constant)
+    if (key := (hash_expr(expression), len(among))) in _without_idle:
+        return set()
+    idle = among - extract_type(simplify_abs(preprocess_expression(expression), False), fd.Constant)
+    if not idle:
+        _without_idle.add(key)
+    return idle
 
 
 def signature(expression: ufl.core.expr.Expr) -> object:

@@ -206,3 +206,15 @@ OPERATION(demand_first_row)
     EACH_TILE EACH_LANE *(long *)n[1] |= block[1][tile * n[0]][lane] != c[0];
     return 0;
 }
+
+/* Copy some members of the input into an array. n: the rows, how many, their numbers, the array. */
+OPERATION(pick_members)
+{
+    for (long k = 0, rows = n[0]; k < n[1]; k++) {
+        const long member = ((const long *)n[2])[k] - g->first;
+        if (member < 0 || member >= g->members) continue;
+        const lanes *tile = block[1] + member / LANES * rows;
+        for (long row = 0; row < rows; row++) ((double *)n[3])[k * rows + row] = tile[row][member % LANES];
+    }
+    return 0;
+}

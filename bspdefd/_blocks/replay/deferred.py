@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TypeGuard
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bspdefd._blocks.kernels.native import Block, address
 from bspdefd._blocks.kernels.operation import Operation, function, with_contiguous_rows
@@ -15,6 +16,7 @@ from bspdefd._blocks.replay.store import Store, Sum
 from bspdefd._blocks.replay.tape import Tape, Value
 
 _REAL = (float, int, np.floating, np.integer)
+_FEW = 8
 _ALL, _FIRST = slice(None), range(1)
 _OPERATORS = {np.add: "add", np.subtract: "sub", np.multiply: "mul", np.matmul: "matmul"}
 
@@ -197,6 +199,9 @@ class Deferred(StandIn):
         return super().__array_function__(function, kinds, arguments, options)
 
     def __getitem__(self, key: Any) -> Any:
+        few = type(key) is list and 0 < len(key) <= _FEW and all(type(k) is int for k in key)
+        if few and self.ndim == 2 and is_recorded(self):
+            return self._picked(np.arange(len(self))[key])
         members, *rest = key if type(key) is tuple and key else (key,)
         if type(members) is slice and members.indices(len(self)) == (0, len(self), 1):
             if all(type(each) is slice and each == _ALL for each in rest) and len(rest) < self.ndim:
@@ -211,6 +216,15 @@ class Deferred(StandIn):
                 if slots and slots.step == 1:
                     return Deferred(self.store, slots, False)
         return super().__getitem__(key)
+
+    def _picked(self, members: NDArray[np.intp]) -> Block:
+        """Return a copy of some members. The others stay in lanes."""
+        tape, out = self.store.tape, np.empty((len(members), self.store.rows))
+        integers = (self.store.rows, len(members), address(members), address(out))
+        pick = Operation(function("replay.c", "pick_members"), 0, integers, held=(members, out))
+        tape.run(pick, self.values())
+        tape.replay()
+        return out
 
     def __setitem__(self, key: Any, values: Any) -> None:
         if not (is_recorded(self) and self._set_rows(key, values)):
