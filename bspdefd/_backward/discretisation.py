@@ -16,6 +16,7 @@ from bspdefd._backward.problem import BackwardStatement
 from bspdefd._backward.stokes import StokesStatement
 from bspdefd._blocks.algebra.balance import Balance, Inflow
 from bspdefd._blocks.algebra.constraint import Incompressibility
+from bspdefd._blocks.algebra.instant import Motion
 from bspdefd._blocks.algebra.linear import BoundaryValues, LinearPart
 from bspdefd._blocks.algebra.matrix import LiveMatrix
 from bspdefd._blocks.algebra.member_form import MemberJacobian
@@ -124,11 +125,32 @@ class Discretisation:
         self.terminal_y, self.boundary_y = terminal([problem.terminal], w), boundary(dirichlet, w)
         self.terminal_z = Integrands(terminal, [problem.terminal_z], problem.w)
         self.boundary_z = Integrands(boundary, problem.dirichlet_z, problem.w)
-        self.steady_boundary = all(terminals(g).isdisjoint({problem.t, *w}) for g in dirichlet)
         self.obstacle = None
         if problem.obstacle is not None:
             self.obstacle = Interpolant("obstacle", problem.obstacle, rows, w, fast)
             self.active_sets = ActiveSets(self.linear)
+
+    def motion(self, w: Block) -> Motion | None:
+        """Return how the constraints move back from T at the nodes ``w``, if that is known."""
+        problem, forms = self.problem, self.problem.forms
+
+        def moves(value: Expr | fd.Form) -> bool:
+            return not terminals(value).isdisjoint({problem.t, problem.w})
+
+        sources = present(problem.driver, forms.flux)
+        if any(moves(source) and forms.reaches_constraints(source) for source in sources):
+            return None
+        if not any(moves(g) for _, g in forms.dirichlet):
+            return lambda _: (None, 0.0)
+        if (drifts := problem.dirichlet_drift) is None:
+            return None
+
+        def rates(_: Block) -> tuple[Block, float]:
+            self.set_time(problem.T)
+            values = self.linear.boundary_values("dirichlet", drifts, [problem.w], self.fast)(w)
+            return -np.nan_to_num(np.asarray(values), nan=0.0, posinf=0.0, neginf=0.0), 0.0
+
+        return rates
 
     def linear_at(self, w: Block) -> LinearPart:
         """Return the matrices and factors of the nodes ``w``. Those of a step's ends are kept."""

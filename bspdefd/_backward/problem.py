@@ -9,12 +9,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from bspdefd._backward.state import Diffusion
 from bspdefd._errors import ProblemError
 from bspdefd._forms.derivatives import partial_derivatives
-from bspdefd._forms.reductions import terminals
+from bspdefd._forms.reductions import shallow_reductions, terminals
 from bspdefd._forms.spaces import flat, tensor
 from bspdefd._forms.spatial import SpatialForms
 from bspdefd._forms.statement import Problem, Statement, present
@@ -43,6 +44,8 @@ class BackwardStatement(Statement):
     """It has t, which stands for T, if an obstacle lifts it; and so may ``terminal_z``."""
     terminal_z: list[Expr]
     dirichlet_z: list[list[Expr]]
+    dirichlet_drift: list[Expr] | None
+    """The dt-terms in the differentials of the Dirichlet data, where constraints need them."""
     obstacle: Expr | None
     exact: dict[str, Expr]
     unknown: str
@@ -164,6 +167,12 @@ class BackwardProblem(Problem[BackwardStatement]):
             self._terminal = _larger(self._terminal, self._obstacle)
         self._terminal_z = self._z_of(self._terminal, w, "terminal")
         self._dirichlet_z = [self._z_of(g, w, "dirichlet") for _, g in forms.dirichlet]
+        self._dirichlet_drift = None
+        values = [g for _, g in forms.dirichlet]
+        reduced = [each for g in values for each in shallow_reductions(g)]
+        # UFL cannot differentiate through a reduction.
+        if forms.constraints and all(terminals(x).isdisjoint({self._t, self._w}) for x in reduced):
+            self._dirichlet_drift = [self._generator(g, t, w) for g in values]
         self._exact: dict[str, Expr] = {}
         if exact is not None:
             self._exact = self._exact_fields(forms.call(exact, "exact", t=t, w=w))
@@ -175,6 +184,19 @@ class BackwardProblem(Problem[BackwardStatement]):
         if self._state is None:
             return gradient
         return list(map(_times_volatility, self._volatility, gradient))
+
+    def _generator(self, y: Expr, t: Expr, w: Expr) -> Expr:
+        """Return the factor of dt in the differential of ``y``, by Itô's formula."""
+        total = expand_derivatives(ufl.diff(y, t))
+        for k, slope in enumerate(partial_derivatives(y, w, "dirichlet")):
+            if isinstance(slope, ufl.classes.Zero):
+                continue
+            bend = expand_derivatives(ufl.diff(slope, w)[..., k])
+            if self._state is not None:
+                total += self._drift[k] * slope
+                bend = _times_volatility(self._volatility[k] ** 2, bend)
+            total += bend / 2
+        return total
 
     @property
     def noise_dim(self) -> int:
@@ -223,6 +245,7 @@ class BackwardProblem(Problem[BackwardStatement]):
             terminal=self._terminal,
             terminal_z=self._terminal_z,
             dirichlet_z=self._dirichlet_z,
+            dirichlet_drift=self._dirichlet_drift,
             obstacle=self._obstacle,
             exact=self._exact or {},
             unknown=self._unknown,

@@ -115,7 +115,7 @@ def reaches(form: ufl.Form, argument: fd.Argument, components: Collection[int]) 
         if not isinstance(leaf, Symbol)
     }
     # The derivatives go first, as UFL cannot take that of a zero.
-    plain = map_integrand_dags(_WithoutVariables(), expand_derivatives(form))
+    plain = map_integrand_dags(WithoutVariables(), expand_derivatives(form))
     rest = ufl.replace(plain, {argument: only(argument, components)})
     # One that is divided by, in the idle branch of a conditional, must stay a symbol.
     with suppress(ValueError, ZeroDivisionError):
@@ -123,7 +123,7 @@ def reaches(form: ufl.Form, argument: fd.Argument, components: Collection[int]) 
     return not expand_indices(expand_derivatives(rest)).empty()
 
 
-class _WithoutVariables(MultiFunction):
+class WithoutVariables(MultiFunction):
     """UFL does not see that a variable whose value is zero is zero."""
 
     ufl_type = MultiFunction.reuse_if_untouched

@@ -22,6 +22,7 @@ from bspdefd._forms.derivatives import require_no_lost_jumps
 from bspdefd._forms.reductions import reducing_on
 from bspdefd._forms.spaces import Space
 from bspdefd._forms.terms import is_linear_in
+from bspdefd._forms.velocities import check_velocities
 from bspdefd._numbers import whole_number
 
 _CONSTANT_MASS = ": it cannot depend on t or w"
@@ -94,6 +95,7 @@ class SpatialForms:
             self.dirichlet.append((each.where, each.whole(value, space)))
             self.homogeneous &= data.is_zero(value)
         self.flux = self._flux(fluxes)
+        check_velocities(self.mass, self.operator, self.flux, fixed, robins)
 
     def mapped(self, change: Callable[[Any], Any]) -> SpatialForms:
         """Return a copy in which each datum has gone through ``change``."""

@@ -18,6 +18,7 @@ from bspdefd._blocks.evaluate import Interpolant, Load
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._errors import SolveError
 from bspdefd._forms.reductions import terminals
+from bspdefd._forms.statement import present
 from bspdefd._forward import singular
 from bspdefd._forward.implicit_drift import Drift, Implicit, ImplicitStep
 from bspdefd._forward.loads import Blocks, Loads
@@ -27,6 +28,8 @@ from bspdefd._numbers import TimeGrid
 # Data that all samples share are a block of one member, on which they do not depend.
 _ONE = np.zeros((1, 1))
 _INITIAL, _DIRICHLET, _FLUX = "the initial value", "the Dirichlet value", "the flux"
+# Rates at t = 0 are differences of second order over this share of the first step.
+_SHARE_OF_STEP = 2.0**-8
 
 
 class Operations:
@@ -62,6 +65,7 @@ class Operations:
         self.loads = Loads(problem, linear, fast, joined)
         self.terms = self.loads.terms
         self.may_be_singular = "F" in self.terms and problem.t in terminals(problem.drift)
+        self.has_implicit_drift = False
         self.has_singular_drift = False
         """Whether the steps leave the drift at u0 to `singular_source`."""
         self._bind((), linear)
@@ -190,17 +194,44 @@ class Operations:
         if self._u0 is None:
             u = self.with_boundary(self.interpolated_initial(), 0.0)
             load = self._constraints_load if "F" in self.terms or _FLUX in self._data else None
+            # Under a fractional derivative the first pressure does not follow from a rate.
+            known = self._problem.alpha == 1 or not self.has_moving_boundary
+            root = self._first_root if self.has_implicit_drift and "F" in self.terms else None
             self._u0 = np.asarray(
-                self.linear.consistent(0.0, u, load, not self.has_moving_boundary)
+                self.linear.consistent(0.0, u, load, self._first_motion if known else None, root)
             )
         return self._u0
 
-    def _constraints_load(self, u: Block) -> Block:
-        load = self.loads.drift(0.0, u, self.inputs)
+    def _first_motion(self, u: Block) -> tuple[Block | None, Block | float]:
+        """Return the rates at t = 0 of the Dirichlet values, and of F + G - K u at a fixed u."""
+        problem, h = self._problem, _SHARE_OF_STEP * float(self._time.steps[0])
+
+        def rate(of: Callable[[float], Block]) -> Block:
+            far, near, first = (np.array(of(t)) for t in (2 * h, h, 0.0))
+            return np.asarray((4 * (near - first) - (far - first)) / (2 * h))
+
+        def unbalanced(t: float) -> Block:
+            return self._constraints_load(u, t) - self.operator(t) @ u
+
+        terms = present(problem.forms.operator, problem.drift, problem.forms.flux)
+        timed = problem.alpha == 1 and any(problem.t in terminals(term) for term in terms)
+        boundary = rate(self._dirichlet) if self.has_moving_boundary else None
+        return boundary, rate(unbalanced) if timed else 0.0
+
+    def _first_root(self, solver: Solver, rhs: Block, weight: float, guess: Block) -> Block:
+        if _FLUX in self._data:
+            rhs = rhs + weight * self._datum(_FLUX, 0.0)
+        drift = Drift(self.loads, 0.0, self.inputs, None, np.zeros(len(guess), dtype=bool))
+        boundary, scale = guess[:, self.linear.fixed], self.linear.rows.largest_of_each(guess)
+        step = ImplicitStep(self.linear.rows, solver, rhs, boundary, weight, drift, scale)
+        return step.solve(guess)[0]
+
+    def _constraints_load(self, u: Block, t: float = 0.0) -> Block:
+        load = self.loads.drift(t, u, self.inputs) if "F" in self.terms else np.zeros(u.shape)
         # What is singular at t = 0 acts through the mass, and so not at once.
         in_constraints = np.isin(np.arange(self.linear.rows.size), self.linear.algebraic)
         load = np.where(np.isfinite(load) | in_constraints, load, 0.0)
-        return load + self._datum(_FLUX, 0.0) if _FLUX in self._data else load
+        return load + self._datum(_FLUX, t) if _FLUX in self._data else load
 
     def interpolated_initial(self) -> Block:
         """Return the initial value before the Dirichlet data replace it in their rows."""

@@ -90,6 +90,7 @@ class Stepper:
             self.randomness = Randomness(problem.noises, problem.input_records, setting)
             self.reading.fix("noise", self.randomness.stated)
             self.operations = op = Operations(problem, linear, self.time, fast, method.joins_loads)
+            op.has_implicit_drift = self.implicit_drift
             op.has_singular_drift = op.may_be_singular and self._of(range(8)).is_singular_at_zero()
         self._checks = ConstraintChecks(problem, op, fast) if linear.is_singular else None
         self._limits: SampleLimits | None = None

@@ -86,6 +86,21 @@ def test_an_unknown_without_mass_keeps_the_order(mass, scheme, order):
     assert [rates["y_L2"], rates["z_L2"]] == pytest.approx([order, order], abs=0.3)
 
 
+@pytest.mark.parametrize("moves", [False, True])
+def test_the_terminal_pressure_follows_a_random_inflow(moves):
+    Z = taylor_hood()
+    x, _ = fd.SpatialCoordinate(Z.subspaces[0].mesh())
+    state = bs.Diffusion(drift=0.3, volatility=0.5) if moves else None
+    problem = bs.BackwardProblem(
+        Z, 1, mass=[1, 0], operator=stokes, terminal=lambda w: (fd.sin(1 + w[0]), 0, 7),
+        dirichlet=[[{1: lambda t, w: fd.sin(t + w[0])}, {(3, 4): 0}], {}], state=state,
+    )  # fmt: skip
+    drift, variance = (0.3, 0.25) if moves else (0, 1)
+    rate = (1 + drift) * np.cos(1) - variance * np.sin(1) / 2
+    pressure = bs.compile(problem, bdf2.scheme, 8).solution.y.sub(1)
+    assert fd.norm(pressure - fd.Constant(rate) * (x - 1)) < 1e-5
+
+
 def test_refusals():
     with pytest.raises(bs.SchemeError, match=r"infinitely stiff.*size 1 .*BDF2 would do"):
         bs.solve(index_one("aligned"), theta_set3.scheme, 4)

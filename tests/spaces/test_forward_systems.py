@@ -159,6 +159,81 @@ def test_the_pressure_balances_gravity_between_slip_walls_from_the_start():
         assert fd.norm(u.sub(0)) < 1e-12 and fd.norm(u.sub(1) - 3 * (0.5 - y)) < 1e-10
 
 
+def test_the_first_pressures_follow_an_inflow_that_moves():
+    problem = taylor_hood(dirichlet=lambda *_: [[{1: lambda t: fd.sin(t)}, {(3, 4): 0}], {}])
+    x, _ = fd.SpatialCoordinate(problem.V.subspaces[0].mesh())
+    path = bs.compile(problem, bdf2.scheme, 20).path()
+    for t, u in zip(path.times[:4], path.u[:4], strict=True):
+        assert fd.norm(u.sub(1) - fd.Constant(np.cos(t)) * (1 - x)) < (2e-3 if t else 1e-6)
+
+
+def test_the_first_pressure_follows_a_source_that_moves():
+    problem = taylor_hood(
+        dirichlet=lambda *_: [[{1: 0}, {(3, 4): 0}], {}],
+        drift=lambda *_: lambda t, u: (0, 0, -t),
+    )  # u = (t x, 0), whose pressure (1 - x²)/2 has the mean 1/3
+    first = bs.compile(problem, bdf2.scheme, 2).path().u[0]
+    assert fd.assemble(first.sub(1) * fd.dx) == pytest.approx(1 / 3, rel=0.02)
+
+
+def test_a_stabilised_pressure_beside_an_outflow():
+    mesh = fd.UnitSquareMesh(3, 3)
+
+    def operator(t, trial, test):
+        (u, p), (v, q) = fd.split(trial), fd.split(test)
+        viscous = fd.inner(fd.grad(u), fd.grad(v)) - fd.inner(fd.grad(p), fd.grad(q)) / 100
+        return (viscous - p * fd.div(v) - q * fd.div(u)) * fd.dx
+
+    problem = bs.ForwardProblem(
+        fd.VectorFunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 1), 1, mass=[1, 0],
+        operator=operator, initial=(1, 0, 0), flux=[[{2: -3}, {}], {}],
+        dirichlet=[[{1: 1}, {(3, 4): 0}], {}],
+    )  # fmt: skip
+    for u in bs.compile(problem, bdf2.scheme, 3).path().u:
+        assert values(u.sub(1)) == pytest.approx(3, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("error::bspdefd.StabilityWarning")
+def test_terzaghis_consolidation():
+    mesh = fd.UnitIntervalMesh(16)
+    problem = bs.ForwardProblem(
+        fd.FunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1), 0.5,
+        mass=lambda u, v: u[0].dx(0) * v[1] * fd.dx,
+        operator=lambda t, u, v: (fd.inner(u.dx(0), v.dx(0)) - u[1] * v[0].dx(0)) * fd.dx,
+        dirichlet=[{2: 0}, {1: 0}], flux=[{1: 1}, {}],
+    )  # fmt: skip
+    pressure = values(bs.solve(problem, bdf2.scheme, 100).mean.sub(1))
+    assert pressure.max() == pytest.approx(4 / np.pi * np.exp(-(np.pi**2) / 8), rel=2e-3)
+
+
+def test_an_implicit_drift_solves_a_nonlinear_constraint_at_the_start():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
+    problem = bs.ForwardProblem(  # b + b³ = a, and a' = -a
+        V * V, 1, mass=[1, 0], operator=lambda t, u, v: u[1] * v[1] * fd.dx, initial=(2, 0),
+        drift=lambda t, u: (-u[1] - u[1] ** 3, u[0] - u[1] ** 3),
+    )  # fmt: skip
+    result = bs.solve(problem, bdf2.scheme, 20, times=[0], implicit_drift=True)
+    assert values(result.at(0).mean.sub(1)) == pytest.approx(1)
+    assert values(result.mean.sub(0)) == pytest.approx(2 / np.e, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ({"dirichlet": [{"on_boundary": 0}, {1: 0}]}, "lacks the Dirichlet data that 0 has on 2"),
+        ({"flux": [{2: 1}, {}]}, "traction belongs to the equation of component 1"),
+    ],
+)
+def test_boundary_data_that_do_not_suit_a_wave(data, message):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
+
+    def operator(t, u, v):
+        return (u[0].dx(0) * v[1].dx(0) - u[1] * v[0]) * fd.dx
+
+    with pytest.warns(bs.StatementWarning, match=message):
+        bs.ForwardProblem(V * V, 1, operator=operator, **data)
+
+
 def test_sources_out_of_balance_are_refused():
     late = taylor_hood(
         dirichlet=lambda x, y: [{"on_boundary": 0, 1: lambda t: (t * y * (1 - y), 0)}, {}]

@@ -182,7 +182,7 @@ class Operations:
             return sum([*parts, *([self.flux(t)] if of.flux else [])], np.zeros(y.shape))
 
         y[:, of.linear.fixed] = self.boundary_y(t)
-        return of.linear_at(self._w).consistent(t, y, load, of.steady_boundary)
+        return of.linear_at(self._w).consistent(t, y, load, of.motion(self._w))
 
     def terminal_y(self, t: float) -> Block:
         """Return the interpolant of the terminal value."""

@@ -10,7 +10,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from bspdefd._blocks.algebra.instant import Instant
+from bspdefd._blocks.algebra.instant import Instant, Motion, Root, Source
 from bspdefd._blocks.algebra.mass import Mass
 from bspdefd._blocks.algebra.matrix import LiveMatrix, Matrix
 from bspdefd._blocks.algebra.member_form import Placeholders
@@ -174,10 +174,15 @@ class LinearPart:
         return self._instant
 
     def consistent(
-        self, t: float, u: Block, load: Callable[[Block], Block] | None, steady: bool
+        self,
+        t: float,
+        u: Block,
+        load: Source | None,
+        motion: Motion | None,
+        root: Root | None = None,
     ) -> Block:
         """Return ``u``, made to obey the constraints if there are any: see `Instant`."""
-        return self.instant(t).consistent(u, load, steady) if self.is_singular else u
+        return self.instant(t).consistent(u, load, motion, root) if self.is_singular else u
 
     def without_constraints(self, load: Block) -> Block:
         """Return ``load`` with zero in the rows that have no mass."""
