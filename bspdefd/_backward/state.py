@@ -6,6 +6,7 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import firedrake as fd
 import ufl
@@ -17,7 +18,7 @@ from bspdefd._forms import data, tracing
 from bspdefd._forms.reductions import Reduction, terminals
 from bspdefd._numbers import real_number
 
-Coefficient = float | Expr | Callable[[Expr, Expr], float | Expr]
+Coefficient: TypeAlias = float | Expr | Callable[[Expr, Expr], float | Expr]
 Bounds = tuple[float | None, float | None]
 
 

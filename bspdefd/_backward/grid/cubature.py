@@ -81,7 +81,8 @@ class Cubature:
         if not axes:
             return np.asarray(self._rough.data(w))
         axis, line, rows = axes[0], self._lines[axes[0]], self._rows
-        which, low, high = (x[mine] for x in self._pieces(axis, w))
+        which, low, high = self._pieces(axis, w)
+        which, low, high = which[mine], low[mine], high[mine]
         inner = math.prod(self._counts[k] for k in axes[1:])
         out = np.zeros((len(w) * self._counts[axis], inner * rows.size))
         cost = len(self._points) * inner * 8 ** (len(axes) > 1) * rows.total // rows.comm.size
@@ -112,7 +113,7 @@ class Cubature:
 
     def _bell(self, axes: list[int]) -> Block:
         """Return smooth weights for the nodes of the inner ``axes``, as a density would have."""
-        weights = np.ones(1)
+        weights: Block = np.ones(1)
         for axis in axes:
             weights = np.outer(weights, np.exp(-(np.linspace(-3.5, 3.7, self._counts[axis]) ** 2)))
         return weights.ravel()

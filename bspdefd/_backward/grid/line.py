@@ -100,7 +100,7 @@ class Line:
             return w
         # The coordinate may round a wall to a point just inside.
         for wall, end, bound in zip(self.walls, self.windows[-1][1:], self.bounds, strict=True):
-            w = np.where(positions == end, bound, w) if wall else w
+            w = np.where(positions == end, bound, w) if wall and bound is not None else w
         return np.clip(w, *self.bounds)
 
     def position(self, w: Block | float) -> Block:
@@ -189,8 +189,8 @@ class Differences:
             else:
                 positions = position + np.arange(2) - (row > 0)
                 weights = np.array([[-1.0, 1.0], [0, 0], [0, 0]])
-            columns = line.reflected(positions).astype(int) - window.start
-            np.add.at(matrices[:, row], (slice(None), columns), weights)
+            columns = line.reflected(1.0 * positions).astype(int) - window.start
+            matrices[:, row] = [np.bincount(columns, each, count) for each in weights]
             w = line.coordinate.w(line.origin + line.spacing * positions)
             metric[:, row] = weights[:2] @ (w - w[radius])
         self.first, self.second, self.highest = matrices

@@ -47,7 +47,10 @@ class DriftThroughZ:
             z = final(data.terminal_z[motion[0]][place])
             return z + shift * (component == place) * (motion[0] == axis)
 
-        plain, shifted = Values(lambda x: leaves(x, 0.0)), Values(lambda x: leaves(x, side * step))
+        plain, shifted = (
+            Values(lambda x: leaves(x, 0.0)),
+            Values(lambda x: leaves(x, np.asarray(side * step, dtype=float))),
+        )
 
         def change(scalar: Scalar) -> Block | float:
             """Leave out the terms without z, in whose rounding the change could drown."""

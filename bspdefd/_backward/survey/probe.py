@@ -94,7 +94,7 @@ class Probe:
             values = Values(self._lines(which, axis, w))
             # The density is taken for normal along the line, and no narrower than a cell.
             low, middle, high = line.position(
-                law.at(np.minimum(self._t[which], T), np.arange(-1, 2))
+                law.at(np.minimum(self._t[which], T), np.arange(-1.0, 2.0))
             ).T
             spread = np.where(
                 between < middle[:, None], (middle - low)[:, None], (high - middle)[:, None]

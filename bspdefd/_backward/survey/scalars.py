@@ -91,6 +91,7 @@ class Values:
 
     def _of(self, scalar: Scalar) -> Block:
         if scalar not in self._known:
+            value: Block | float
             if scalar.operands:
                 value = _FUNCTIONS[scalar.kind](*map(self._of, scalar.operands))
             else:
