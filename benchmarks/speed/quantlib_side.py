@@ -4,7 +4,7 @@ import json
 import math
 import time
 
-import QuantLib as ql
+import QuantLib as ql  # type: ignore[import-not-found]
 
 K, T, r, kappa, mean, sigma, rho, start = 10.0, 0.25, 0.1, 5.0, 0.16, 0.9, 0.1, 0.0625
 SPOTS = range(8, 13)

@@ -118,7 +118,7 @@ class NodeSpectrum(Spectrum):
     def range(self, t: float) -> tuple[float, float]:
         """Return about the least eigenvalue of any node, and a bound on the greatest."""
         least, largest = np.reshape(
-            [each.range(t) for each in self._each(t)] or [0.0, 0.0], (-1, 2)
+            [each.range(t) for each in self._each(t)] or [(0.0, 0.0)], (-1, 2)
         ).T
         return float(least.min()), float(largest.max())
 

@@ -54,6 +54,19 @@ def test_a_jump_in_the_tail_warns():
     assert y.dat.data_ro == pytest.approx(math.erfc(2.2 / 2**0.5) / 2, rel=0.1)
 
 
+def test_a_drift_through_z_that_leaves_the_grid_warns():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(1), "CG", 1)
+    problem = bs.BackwardProblem(
+        V,
+        1,
+        noise_dim=4,
+        terminal=lambda w: fd.tanh(w[0] - 12),
+        driver=lambda t, w, y, z: 12 * z[0],
+    )
+    with pytest.warns(bs.ResolutionWarning, match="sparse"):
+        bs.solve(problem, euler.scheme, 16, guard=False, xi=bs.XiGrid(nodes=300))
+
+
 def test_the_most_motions_and_kernels_that_differ_only_in_their_length():
     for count in (5, 128):
         ones = fd.Constant(np.ones(count))

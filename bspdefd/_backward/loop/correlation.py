@@ -83,7 +83,7 @@ def past_the_correlation_limit(
             f"{found} of every scheme: above 1 the equation itself is ill-posed. The result cannot "
             "be trusted. The driver ρ sqrt(2k) z_x needs an operator of at least ρ^2 k."
         )
-    k = np.geomspace(_STIFF / 4, min(stiffest, float(report.step_limit)), 16) + 0j
+    k = np.geomspace(_STIFF / 4, min(stiffest, float(report.step_limit)), 16).astype(complex)
     modes = Modes(k, 0 * k, 1j * min(rho, 1.0) * np.sqrt(2 * k))
     factor = np.abs(_FineModel(report.scheme._step()).factors(modes)).max()
     if steps * math.log(factor) < _GROWTH:

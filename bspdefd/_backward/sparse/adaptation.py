@@ -161,7 +161,8 @@ class Adaptation:
                 math.prod(size[k] for k in indices.parents(index)) ** (1 / max(len(index) - 1, 1))
             )
 
-        known, guesses, tried = _kinds(self._known), {}, []
+        guesses: dict[Index, float] = {}
+        known, tried = _kinds(self._known), []
         for kind, members in _kinds(grids).items():
             like = known.get(kind, [])
             factor = sum(size[k] for k in like) / sum(map(product, like)) if like else 1.0

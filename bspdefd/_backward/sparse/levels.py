@@ -30,7 +30,7 @@ def points(level: int) -> Block:
     past = level - LAST_POLYNOMIAL - 1
     spacing = 0.4 * 0.63**past
     extent = math.ceil((6 + past / 2) / spacing)
-    return spacing * np.arange(-extent, extent + 1)
+    return np.arange(-extent, extent + 1, dtype=float) * spacing
 
 
 def interpolation(level: int, x: Block) -> Block:

@@ -86,9 +86,11 @@ class SparseResolution(Resolution):
         grid: Grid | None = self._next_batch()
         while grid is not None:
             try:
-                grid = self.following(self._solve(grid))
+                ended = self._solve(grid)
             except (SolveError, ProblemError) as error:
                 grid = self.instead(grid, error)
+            else:
+                grid = self.following(ended)
         weights = coefficients(dict.fromkeys(self._surpluses.values, 1.0))
         grids = coarse_first(weights)
         return SparseGrid(self._of, grids, [weights[index] for index in grids])

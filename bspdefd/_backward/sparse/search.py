@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import scipy.sparse
@@ -20,6 +21,7 @@ from bspdefd._backward.sparse import indices
 from bspdefd._backward.sparse.batch import Batch, batches
 from bspdefd._backward.sparse.indices import Index
 from bspdefd._backward.sparse.levels import HIGHEST
+from bspdefd._blocks.evaluate import Interpolant, Load
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.exchange import share
 from bspdefd._forms.reductions import terminals
@@ -27,6 +29,8 @@ from bspdefd._forms.reductions import terminals
 _POINTS, _TAILS = 256, np.array([2.6, 3.4, 4.2])
 _MOST_TIMES, _WITNESSES, _MOST_AXES = 32, 8, 6
 _EXPLAINED = 3
+# In standard deviations: a drift through z that takes the answer from beyond the coarse grids.
+_NOTABLE_DRIFT, _FURTHEST = 2.5, 30.0
 _CHUNK = 2**19
 
 
@@ -42,6 +46,9 @@ class Search:
         self._masses = abs(of.linear.plain_mass.csr).sum(axis=1)
         tails = np.concatenate([_TAILS, -_TAILS])
         random = np.random.default_rng(0).standard_normal((_POINTS, dimension))
+        drift = self._drift()
+        if np.linalg.norm(drift) > _NOTABLE_DRIFT:
+            random[::4] += drift
         self._x = np.concatenate([random, np.kron(np.eye(dimension), tails[:, None])])
         chances = np.tile(ndtr(0.4 - np.abs(tails)), dimension)
         self._chances = np.concatenate([np.full(_POINTS, 1 / _POINTS), chances])
@@ -55,6 +62,27 @@ class Search:
             of.rows.sum(self._masses.sum()[None])[0] / of.rows.total
         )
         """About the L2 norm of each component of the terminal value."""
+
+    def _drift(self) -> Block:
+        """Return how far the driver's terms in z carry x, going by their slopes at the start."""
+        of, problem = self._of, self._of.problem
+        count, slopes = problem.noise_dim, np.zeros(problem.noise_dim)
+        if not of.driver_parts:
+            return slopes
+        w = np.tile(problem.start, (count + 1, 1))
+        with of.team.together(), np.errstate(all="ignore"):
+            of.set_time(problem.T)
+            y = np.asarray(of.terminal_y(w))
+            nudge = 1e-6 * (of.rows.largest(y)[0] or 1.0)
+            z = np.repeat(nudge * np.eye(count + 1, count)[..., None], of.rows.size, axis=2)
+            for t in self._times:
+                of.set_time(t)
+                totals = of.rows.sum(np.asarray(of.driver(w, y, z)).sum(axis=1))
+                slopes += (totals[:-1] - totals[-1]) / nudge / len(self._times)
+        slopes *= math.sqrt(problem.T) / of.rows.sum(self._masses.sum()[None])[0]
+        # Rounded, so that every layout of ranks has the same points.
+        drift = np.nan_to_num(slopes).clip(-_FURTHEST, _FURTHEST).round(2)
+        return np.asarray(of.team.everyone.bcast(drift))
 
     def _fields(self, x: Block) -> Iterator[Block]:
         """Yield each datum that depends on w, in the units of y, and averaged over time."""
@@ -75,8 +103,8 @@ class Search:
 
         timed = [
             (problem.driver, lambda t, w: per_load * of.driver(w, y, z, only_random=True)),
-            (forms.flux, lambda t, w: per_load * of.flux(w)),
-            (problem.obstacle, lambda t, w: np.maximum(of.obstacle(w), -1e100)),
+            (forms.flux, lambda t, w: per_load * cast(Load, of.flux)(w)),
+            (problem.obstacle, lambda t, w: np.maximum(cast(Interpolant, of.obstacle)(w), -1e100)),
             (
                 forms.operator,
                 lambda t, w: of.linear.of(w, strict=False).stiffness(t) @ (y + self._signs[0]),

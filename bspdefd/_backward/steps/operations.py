@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -60,6 +61,7 @@ class Operations:
         self._at_nodes = nodes.w  # the same, as the data take it: on the tape, within a step
         self._transitions, self._tolerance = transitions, tolerance
         self._checks = Checks(discretisation, nodes)
+        self._solved: tuple[Any, ...] = ()
         self._failure: SolveError | None = None
         self._expected: list[Block] | None = None
 
@@ -157,7 +159,8 @@ class Operations:
 
     def pressure(self, weight: float) -> Block | None:
         """Return the multiplier of the solve for y, over ``weight``; None unless it is wanted."""
-        return self.solver.multiplier(*self._solved[1:]) / weight if self._wanted else None
+        solver, *given = self._solved
+        return solver.multiplier(*given) / weight if self._wanted else None
 
     def exercise(self, dt: float) -> Block | None:
         """Return 1 where the obstacle has held y up in this step; None unless it is wanted."""
@@ -241,7 +244,9 @@ class Operations:
             # It does not read y, for which any block will do.
             loads.append(of.driver_without_y(self._at_nodes, rhs, *z.swapaxes(0, 1)))
             rhs = rhs + weight * self._checks.finite(loads[0], "the driver", t, IN_A_STEP)
-        implicit = of.driver_with_y and Implicit(of, weight, self._at_nodes, z, self._tolerance)
+        implicit = None
+        if of.driver_with_y is not None:
+            implicit = Implicit(of, weight, self._at_nodes, z, self._tolerance)
         y, F = self._solve(t, solver, rhs, boundary, guess, implicit)
         loads += [] if F is None else [F]
         if reaction is not None:
@@ -271,6 +276,7 @@ class Operations:
             with nullcontext() if of.balance is None else of.balance.during(t):
                 if implicit is None:
                     return solver.solve(rhs, boundary), None
+                assert guess is not None
                 y, F = implicit.solve(solver, rhs, boundary, guess)
         except MemberFailed as failure:
             raise self._checks.failure(str(failure), t, failure.member, IN_A_STEP) from None

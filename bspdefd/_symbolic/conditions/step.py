@@ -9,7 +9,7 @@ import sympy as sp
 
 dt = sp.Dummy("dt", positive=True)
 
-Field = Literal["y", "z", "F", "G"]
+Field = Literal["y", "z", "F", "G", "push"]
 Matrix = Literal["M", "K"]
 
 
