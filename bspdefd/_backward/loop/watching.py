@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import cast
 
@@ -37,7 +37,7 @@ _CURE = f"{BDF2}, which has order 2"
 
 def limit_of_z(step: Step, steps: int) -> float:
     """Return the largest sqrt(dt) b for which so many steps are stable with the driver b z."""
-    c = np.geomspace(0.25, 4, 25) + 0j
+    c = np.geomspace(0.25, 4, 25).astype(complex)
     stable = BackwardModel(step).judge(Modes(0 * c, 0 * c, c)).excess * steps <= 1
     return float(c[max(int(np.cumprod(stable).sum()) - 1, 0)].real)
 
@@ -93,7 +93,7 @@ class BackwardWatch:
         self.watch.report()
 
     def _look_at_correlation(
-        self, taken: int, situations: list[Callable[[], Situation | None]]
+        self, taken: int, situations: Sequence[Callable[[], Situation | None]]
     ) -> None:
         term, linear, steps = self.watch.term, self._of.linear, len(self._time.steps)
         if term is None or term.is_pointwise or not self._with_z or linear.is_singular:
@@ -115,8 +115,11 @@ class BackwardWatch:
 
     def _situations(self, sweep: Sweep, before: Level) -> list[Callable[[], Situation | None]]:
         """Return one for some nodes of both levels; or, if each has its own operator, one each."""
-        chosen = []
-        near, is_calm = self._near(sweep, sweep.level, before.t), False
+        chosen, t, T = [], before.t, self._of.problem.T
+        if self._of.linear.by_member:
+            # Each new node costs a factor and an analysis, so keep them for a while.
+            t = T if t > T / 4 else T / 4
+        near, is_calm = self._near(sweep, sweep.level, t), False
         if before.nodes is sweep.level.nodes:
             is_calm = self._hardly_moves(before, sweep.level, near)
         for each in (before, sweep.level):
@@ -205,7 +208,7 @@ class BackwardWatch:
     def _part_at(self, w: Block) -> LinearPart:
         """Return the matrices of one node. Those of the last few are kept, with their factors."""
         key, parts = w.tobytes(), self._node_parts
-        parts[key] = parts.pop(key, None) or self._of.linear.of(w[None]).member(0)
+        parts[key] = parts.pop(key) if key in parts else self._of.linear.of(w[None]).member(0)
         if len(parts) > _NODES:
             del parts[next(iter(parts))]
         return parts[key]
