@@ -167,6 +167,9 @@ class Linearised:
             (3 if rows.width == 1 else 1, rows.size)
         )
         v = self._free(np.concatenate([ones, peaks, at.states[[member], 0], random]))
+        if self._constrained:
+            # Of a pure gradient, such as a flow that starts from rest, a step leaves only rounding.
+            v = self._units * (self._scaled(v) + 1e-3 * self._scaled(v[-1:]))
         vectors = [] if self._constrained else [self._scaled(v)]
         for _ in range(_DEPTH):
             v = at.smooth(v, self._finite_response(member, 0, v, _SMALL))

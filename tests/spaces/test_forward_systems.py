@@ -194,6 +194,13 @@ def test_a_stabilised_pressure_beside_an_outflow():
 
 
 @pytest.mark.filterwarnings("error::bspdefd.StabilityWarning")
+def test_the_guard_lets_an_impulsive_start_be():
+    problem = taylor_hood(dirichlet=lambda *_: [[{1: 1}, {(3, 4): 0}], {}])
+    u = bs.solve(problem, bdf2.scheme, 16).mean
+    assert values(u.sub(0))[::2] == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("error::bspdefd.StabilityWarning")
 def test_terzaghis_consolidation():
     mesh = fd.UnitIntervalMesh(16)
     problem = bs.ForwardProblem(
