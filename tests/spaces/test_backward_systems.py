@@ -86,6 +86,11 @@ def test_an_unknown_without_mass_keeps_the_order(mass, scheme, order):
     assert [rates["y_L2"], rates["z_L2"]] == pytest.approx([order, order], abs=0.3)
 
 
+def test_a_theta_scheme_that_damps_slowly_takes_few_steps():
+    scheme = bs.ThetaScheme(0.75, 0.5, 0.5, 0.5, 0.5, 0.25)
+    assert bs.solve(index_one("aligned"), scheme, 8).errors()["y_L2"] < 0.1
+
+
 @pytest.mark.parametrize("moves", [False, True])
 def test_the_terminal_pressure_follows_a_random_inflow(moves):
     Z = taylor_hood()

@@ -251,7 +251,8 @@ class BackwardWatch:
             m.csr.diagonal(rows.start) if rows.size else np.empty(0)
             for m in (stiffness, linear.mass)
         ]
-        k = 3 * self._time.largest * rows.largest((own[0] / own[1])[None])[0]
+        masses = np.where(own[1] != 0, own[1], np.inf)
+        k = 3 * self._time.largest * rows.largest((own[0] / masses)[None])[0]
         kept = np.abs(self._model.factors(Modes(*np.array([[k], [0], [0]], dtype=complex)))).max()
         notable = ringing.NOTABLE if kept ** len(self._time.steps) > 0.5 else ringing.GROSS
         for name, amplitude in self._undamped_parts(sweep).items():
