@@ -97,7 +97,11 @@ def against_firedrake(
 ) -> float:
     """Compare implicit Euler, per sample and step."""
     problem = heat(mesh, noise)
-    options = {"samples": samples, "seed": 1, "observables": {"norm": lambda u: u * u * fd.dx}}
+    options: dict[str, Any] = {
+        "samples": samples,
+        "seed": 1,
+        "observables": {"norm": lambda u: u * u * fd.dx},
+    }
     ours = Rival(lambda: bs.solve(problem, implicit_euler.scheme, STEPS, **options))
     sample = by_hand(problem.V, _initial(mesh), isinstance(noise, bs.MaternNoise))
     sample()

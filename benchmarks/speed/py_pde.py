@@ -8,6 +8,7 @@ import json
 import subprocess
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -46,7 +47,7 @@ def case(dimension: int, cells: int, samples: int) -> bool:
         lumped=True,
     )
     # In 2D u is only a distribution, but its integral is well defined.
-    options = {
+    options: dict[str, Any] = {
         "samples": samples,
         "seed": 1,
         "unsafe": True,
@@ -56,7 +57,7 @@ def case(dimension: int, cells: int, samples: int) -> bool:
     ours.call()
     program = Path(__file__).with_name("py_pde_side.py")
     python, few = python_with("py-pde", "py-pde", "numba"), samples // SHARE
-    command = [python, "-I", program, *map(str, (dimension, cells, few))]
+    command = list(map(str, (python, "-I", program, dimension, cells, few)))
     theirs = json.loads(subprocess.check_output(command))
     note = (
         f"{steps} steps against {theirs['steps']}; estimates "

@@ -38,7 +38,11 @@ Timed = Callable[[], tuple[float, float]]
 @contextmanager
 def peers() -> Iterator[Callable[..., Timed]]:
     """Yield what gives a peer, by its name in the package ``peers`` and its options."""
-    command = [python_with("peers", "numba", "jax", "scipy"), "-m", f"{__package__}.peers.worker"]
+    command = [
+        str(python_with("peers", "numba", "jax", "scipy")),
+        "-m",
+        f"{__package__}.peers.worker",
+    ]
     cores, pipe = os.sched_getaffinity(0), subprocess.PIPE
 
     def ask(name: str, scale: float, options: dict[str, float]) -> tuple[float, float]:

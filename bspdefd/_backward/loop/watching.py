@@ -180,10 +180,10 @@ class BackwardWatch:
                 loads[now] = load_at(t, w[members[now]], fields[now, 0], z[now])
             return loads
 
-        def load_at(t: float, *blocks: Block) -> Block:
+        def load_at(t: float, w: Block, y: Block, z: Block) -> Block:
             of.set_time(t)
-            with Recording(len(blocks[0]), of.fast and of.rows.comm.size == 1):
-                return np.asarray(of.driver(*map(deferred, blocks)))
+            with Recording(len(w), of.fast and of.rows.comm.size == 1):
+                return np.asarray(of.driver(deferred(w), deferred(y), deferred(z)))
 
         def smooth(v: Block, load: Block) -> Block:
             return solver().roughly(of.linear.mass @ v + load)

@@ -69,8 +69,9 @@ class _Record:
         blocks: dict[int, dict[int, Block]] = {j: {} for j in before}
 
         def noted(term: Term) -> tuple[float, int, int, bool]:
+            tape = term.block.store.tape if is_recorded(term.block) else None
             for j, draft in before.items():
-                if is_recorded(term.block) and term.block.store.tape is draft:
+                if tape is draft:
                     blocks[j].setdefault(id(term.block), term.block)
                     return term.factor, j, list(blocks[j]).index(id(term.block)), term.weighted
             raise NeedsNumbers

@@ -58,7 +58,7 @@ class Panels(Struct):
         self.entries = int(np.count_nonzero(values))
         super().__init__(starts, columns, values)
 
-    def off_diagonal(self) -> tuple[NDArray[np.intp], NDArray[np.intp], Block]:
+    def off_diagonal(self) -> tuple[NDArray[np.integer], NDArray[np.integer], Block]:
         """Return the rows, the columns and the values of the entries above the diagonal."""
         at, within = np.nonzero(self._values)
         rows = PANEL * (np.searchsorted(self._starts, at, side="right") - 1) + within
@@ -113,9 +113,8 @@ def definite_triangles(system: csr_array, order: Order) -> Triangles | None:
     given = (size, source.address, address(order), address(position))
     values, pivots = np.zeros(PANEL * len(columns)), np.zeros(PANEL * count)
     dense = np.zeros((PANEL * count, PANEL))
-    routine("factorise_panels")(
-        *given, *map(address, (starts, columns, values, pivots, dense, work))
-    )
+    arrays: list[np.ndarray] = [starts, columns, values, pivots, dense, work]
+    routine("factorise_panels")(*given, *map(address, arrays))
     if not (pivots > 0).all():
         return None
     panels = Panels(starts, columns, values)

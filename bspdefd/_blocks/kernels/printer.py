@@ -35,7 +35,7 @@ def c_type(dtype: Any) -> str:
 
 
 class Site(NamedTuple):
-    """A call that an entity makes ``count`` times, whose arguments are collected in one pass.
+    """A call that an entity makes so many ``times``, whose arguments are collected in one pass.
 
     That is pass ``depth``, as they need the values of shallower calls. An entity's earlier sites
     take ``offset`` places, and a second argument's follow those of the first.
@@ -44,7 +44,7 @@ class Site(NamedTuple):
     function: str
     depth: int
     offset: int
-    count: int
+    times: int
 
 
 class KernelPrinter:

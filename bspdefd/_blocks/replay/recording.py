@@ -101,7 +101,9 @@ def deferred_all(blocks: Mapping[str, Block]) -> dict[str, Block]:
 
 def computed(*blocks: Block) -> list[Block]:
     """Return ``blocks`` as arrays, with one replay for all."""
-    stores = [block.store for block in blocks if isinstance(block, Deferred)]
+    stores = [
+        block.store for block in cast(Sequence[object], blocks) if isinstance(block, Deferred)
+    ]
     for store in stores:
         store.request()
     for store in stores:
