@@ -164,7 +164,8 @@ class LatticeResolution(Resolution):
             if w is start:
                 nearby = 1e-4 * np.maximum(nearby, answer)
         # Richardson's factor for order 1, the slowest convergence that data with a jump have.
-        factor = 2 if grid.design.is_checked_cheaply and other is None else 1 / (COARSENING - 1)
+        # It also allows for a cheap check that is about as good as the lattice.
+        factor = 1 / (COARSENING - 1)
         return float(of.team.everyone.bcast(max(factor * max(errors), grid.design.unseen)))
 
     def _outcome(self, sweep: Sweep) -> _Outcome:
