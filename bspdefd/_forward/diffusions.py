@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import firedrake as fd
 import ufl
-from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients, extract_type
 from ufl.classes import Expr, Grad
 
 from bspdefd._errors import ProblemError, StatementWarning, warn
@@ -257,3 +257,21 @@ def has_gradient(load: ufl.Form, u: Expr) -> bool:
     expanded = expand_derivatives(load)
     between = any("interior" in each.integral_type() for each in expanded.integrals())
     return between or _differentiates(expanded, {u, *extract_arguments(expanded)})
+
+
+def multiplies_on_facets(term: Term, u: Expr, forms: SpatialForms) -> bool:
+    """Return whether ``term`` has u on facets that have no mass, other than as a transport's flux.
+
+    The jump that it causes there grows like 1/h.
+    """
+    if not isinstance(term, ufl.Form):
+        return False
+    expanded = expand_derivatives(term)
+    between = any("interior" in each.integral_type() for each in expanded.integrals())
+    if _differentiates(expanded, {u, forms.test}) or (between and not is_continuous(forms.space)):
+        return False
+    with_mass = {"cell", *(each.integral_type() for each in forms.mass.integrals())}
+    return any(
+        each.integral_type() not in with_mass and u in extract_coefficients(each)
+        for each in expanded.integrals()
+    )

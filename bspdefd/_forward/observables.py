@@ -28,6 +28,7 @@ from bspdefd._forms.reading import Reading
 from bspdefd._forms.reductions import Reduction, reducing_on, shallow_reductions
 from bspdefd._forms.spatial import SpatialForms
 from bspdefd._forward.problem import ForwardStatement
+from bspdefd._noise.inputs import with_namesakes
 
 _WANTED = (
     "must be a function of u that returns a number, a form such as u * u * dx, or a scalar made of "
@@ -76,6 +77,7 @@ def _observable(
     if _is_number(traced):
         return _eager(name, function, forms, rows, None)
     _require_scalar(traced, name, forms)
+    traced = with_namesakes(traced, reading.stated.input_records)
     own, u = reading.adopt(datum, traced), [reading.own.u, *reading.own.inputs]
     if isinstance(own, ufl.Form):
         evaluator = functional(name, own, rows, u, fast)

@@ -16,7 +16,13 @@ from bspdefd._forms.reductions import terminals
 from bspdefd._forms.spatial import SpatialForms
 from bspdefd._forms.statement import Problem, Statement, present
 from bspdefd._forms.symbols import ConstantSymbol, FunctionSymbol, Time
-from bspdefd._forward.diffusions import Diffusions, Term, has_gradient, noises_of
+from bspdefd._forward.diffusions import (
+    Diffusions,
+    Term,
+    has_gradient,
+    multiplies_on_facets,
+    noises_of,
+)
 from bspdefd._noise.base import Noise, NoiseRecord
 from bspdefd._noise.inputs import InputRecord, random_inputs
 from bspdefd._numbers import Parameter, real_number
@@ -229,5 +235,10 @@ def _require_meaning(stated: ForwardStatement) -> None:
         )
     for i, noise in enumerate(stated.active_noises if stated.stratonovich else ()):
         reason = noise.not_stratonovich(forms.mesh.topological_dimension)
+        if multiplies_on_facets(stated.terms[i], stated.u, forms):
+            reason = (
+                "the noise multiplies u on facets that have no mass, so the correction to Itô's "
+                "integral grows like 1/h. Use Itô's calculus, or give mass= a term on those facets"
+            )
         if reason and stated.multiplies(i):
             raise ProblemError(f"stratonovich=True has no meaning here: {reason}")

@@ -8,20 +8,22 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, expand_indices, extract_arguments, extract_type
-from ufl.classes import Expr, Grad
+from ufl.classes import Condition, Expr, GeometricQuantity, Grad
 
 from bspdefd._blocks.ranks.rows import Rows, values_in
 from bspdefd._forms import spaces
 from bspdefd._forms.components import only, reaches
-from bspdefd._forms.reductions import substitute
+from bspdefd._forms.reductions import Reduction, substitute
 from bspdefd._forms.spatial import SpatialForms
+from bspdefd._forms.symbols import Symbol
+from bspdefd._forward.diffusions import Term
 from bspdefd._forward.problem import ForwardStatement
 from bspdefd._noise.base import NoiseRecord
 
 Rates = dict[str, dict[str, float]]
 
-# The regularity β that is left to a noise which does not vanish on a Dirichlet boundary.
-_AT_A_WALL = 1.5
+# The regularity β that is left to a noise which jumps, or does not vanish on a Dirichlet boundary.
+_AT_A_JUMP = 1.5
 
 
 def predicted_rates(problem: ForwardStatement, order: int, singular: bool = False) -> Rates:
@@ -55,7 +57,12 @@ def predicted_rates(problem: ForwardStatement, order: int, singular: bool = Fals
     if singular:
         rates["time"] = {}
     # A rough coefficient is itself approximated on each mesh, which the theorems do not cover.
-    if not parabolic or roughest < math.inf:
+    poorer = any(
+        spaces.degree_of(x.symbol.function_space()) < degree
+        for x in problem.input_records
+        if x.noise
+    )
+    if not parabolic or roughest < math.inf or poorer:
         rates["space"] = {}
     return rates
 
@@ -89,8 +96,8 @@ def _of_noise(problem: ForwardStatement, i: int, noise: NoiseRecord, roughest: f
     if beta is None or beta <= 0 or alpha < 1:
         return _none()
     beta = min(beta, roughest)
-    if noise.is_brownian and not _vanishes_on_dirichlet_boundary(problem, i):
-        beta = min(beta, _AT_A_WALL)
+    if beta > _AT_A_JUMP and (_may_jump(term) or not _vanishes_on_dirichlet_boundary(problem, i)):
+        beta = _AT_A_JUMP
     # For one Brownian motion the midpoint rule has Milstein's term.
     alone = len(problem.terms) == 1 and noise.is_brownian and not problem.increments[i].ufl_shape
     fastest = 0.5 if multiplies and not (problem.stratonovich and alone) else 1.0
@@ -118,12 +125,33 @@ def _is_parabolic(forms: SpatialForms) -> bool:
     return True
 
 
+def _may_jump(term: Term) -> bool:
+    """Return whether ``term`` has a condition on x, or a given Function that is discontinuous."""
+
+    def given(value: Term) -> list[fd.Function]:
+        return [
+            x for x in extract_type(value, fd.Function) if not isinstance(x, Symbol | Reduction)
+        ]
+
+    return any(
+        extract_type(each, GeometricQuantity) or given(each)
+        for each in extract_type(term, Condition)
+    ) or any(
+        x.ufl_element().family() != "Real" and not spaces.is_continuous(x.function_space())
+        for x in given(term)
+    )
+
+
 def _vanishes_on_dirichlet_boundary(problem: ForwardStatement, i: int) -> bool:
     """Try term ``i`` at the nodes, with u at its boundary value and nothing else special."""
     forms, term = problem.forms, problem.terms[i]
     if not forms.dirichlet or isinstance(term, ufl.Form):
         return not forms.dirichlet
     typical = {x: _irregular(x.ufl_shape) for x in (problem.increments[i], *problem.inputs)}
+    dW = problem.increments[i]
+    if modes := problem.active_noises[i].modes(forms):
+        field = sum((1 + math.sin(j + 1) / 2) * mode for j, mode in enumerate(modes))
+        typical[dW] = field if field.ufl_shape else field * typical[dW]
     typical[problem.t] = fd.Constant(0.37 * problem.T)
     rows = Rows(forms.space)
     for where, g in forms.dirichlet:

@@ -18,6 +18,7 @@ from bspdefd._forward.leftovers import Leftovers, perturbed
 from bspdefd._forward.methods import Fit
 from bspdefd._forward.operations import Operations
 from bspdefd._forward.problem import ForwardStatement
+from bspdefd._forward.singular import too_stiff
 from bspdefd._generate.forward import ForwardProgram
 from bspdefd._guard.linearised import Situation
 from bspdefd._guard.watch import Watch, term_of
@@ -81,6 +82,8 @@ class ForwardWatch:
         if len(batch.failed) == len(batch.samples):
             return
         if batch.samples == self._followed:
+            if n == 0 and batch.operations.has_singular_drift and self.watch.term is not None:
+                self._check_singular_start(before, batch)
             self.watch.look(n + 1, lambda: self._situation(n, before, batch))
             if self._implicit and self._fit.model.levels > 1 and 0 < n <= _TRANSIENT:
                 self._check_overshoot(n, before, batch)
@@ -187,6 +190,12 @@ class ForwardWatch:
         member = int(moves.argmax())
         op, after = batch.operations.member(member), batch.state["u"][[member]]
         if fault := overshoot(op, n, before[[member]], after):
+            self.watch.tell(fault)
+
+    def _check_singular_start(self, before: Block, batch: Batch) -> None:
+        member = self._suspects(0, before, batch)[0]
+        op, after = batch.operations.member(member), batch.state["u"][[member]]
+        if fault := too_stiff(op.drift, before[[member]], after, op.times(0)[2], op.linear):
             self.watch.tell(fault)
 
     def _check_correlation(self, n: int, before: Block, batch: Batch) -> None:

@@ -11,6 +11,7 @@ from typing import ClassVar
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from ufl.classes import Expr
 
 from bspdefd._errors import ProblemError
 from bspdefd._forms.spaces import Shape, Space, mesh_of, scalar_element, space_of
@@ -73,10 +74,20 @@ class Noise:
         return CovarianceSampler(self.covariance, type(self).__name__, site)
 
     def _regularity(self, dimension: int) -> float | None:
-        """Return the largest β for which A^((β-1)/2) Q^(1/2) is about Hilbert-Schmidt, if known."""
+        """Return the largest β for which A^((β-1)/2) Q^(1/2) is about Hilbert-Schmidt, if known.
+
+        That is away from Dirichlet boundaries.
+        """
         smoothness = getattr(self, "smoothness", None)
-        # It does not vanish on a Dirichlet boundary, which allows no more than 3/2.
-        return None if smoothness is None else min(1 + smoothness, 1.5)
+        return None if smoothness is None else 1 + float(smoothness)
+
+    def _modes(self, space: Space) -> list[Expr]:
+        """Return a few fields that increments are made of, if they may all vanish somewhere."""
+        return []
+
+    def _terms(self) -> int | None:
+        """Return the length of a series that has been cut off."""
+        return None
 
     def _as_now(self) -> Noise:
         """Return a noise that keeps the values which this one's parameters have now."""
@@ -144,7 +155,7 @@ class NoiseRecord:
         self._shape, self._parameters = checked_shape(noise.shape), noise._parameters()
         self.is_brownian, self.regularity = noise._is_brownian, noise._regularity
         self.hurst_indices, self.ill_posed = noise._hurst_indices, noise._ill_posed
-        self.not_stratonovich = noise._not_stratonovich
+        self.not_stratonovich, self.terms = noise._not_stratonovich, noise._terms
 
     def is_a(self, kind: type[Noise]) -> bool:
         """Return whether the noise is of this kind."""
@@ -166,6 +177,10 @@ class NoiseRecord:
     def space(self, forms: SpatialForms) -> Space | None:
         """Return the space of the increments, or None if they are constant in space."""
         return self._noise._space(plain_space(forms.space, self.shape(forms)), forms.lumped)
+
+    def modes(self, forms: SpatialForms) -> list[Expr]:
+        """Return a few fields that increments are made of; none if they are not known."""
+        return self._noise._modes(forms.space)
 
     def symbol(self, forms: SpatialForms, label: str) -> ConstantSymbol | FunctionSymbol:
         """Return a symbol for an increment."""

@@ -79,6 +79,8 @@ def _evaluated(covariance: Covariance, name: str, points: Block) -> Block:
             f"{name}.covariance raised {type(error).__name__}: {error}. It is called with numpy "
             "arrays, in which x[i] and y[i] are coordinate i"
         ) from error
+    if len(points) == 1 and matrix.shape == (1, count, count):
+        matrix = matrix[0]
     if matrix.dtype.kind not in "fiub" or matrix.shape not in ((), (count, count)):
         raise ProblemError(
             f"{name}.covariance must return real numbers of the shape {(count, count)}, not "

@@ -130,11 +130,28 @@ def random_inputs(data: Data) -> tuple[InputRecord, ...]:
     first: dict[str, InputRecord] = {}
     for record in records:
         if first.setdefault(record.label, record).settings() != record.settings():
-            raise ProblemError(
-                f"two different random inputs are named {record.known_as!r}. Inputs of one name "
-                "are one input, so give each its own"
-            )
+            raise name_taken(record)
     return records
+
+
+def name_taken(record: InputRecord) -> ProblemError:
+    """Return the refusal of an input that has the name of another."""
+    return ProblemError(
+        f"two different random inputs are named {record.known_as!r}. Inputs of one name are one "
+        "input, so give each its own"
+    )
+
+
+def with_namesakes(value: Any, records: Sequence[InputRecord]) -> Any:
+    """Return ``value`` with each input replaced by the one in ``records`` that has its name."""
+    known, same = {each.known_as: each for each in records}, {}
+    for x in inputs_in([value]):
+        if x.known_as in known and x is not (record := known[x.known_as]).symbol:
+            random_inputs({"both": [x, record.symbol]})
+            # Settings do not have all of a law, such as a series' eigenvalues.
+            if not isinstance(x, RandomField) or x.noise == record.symbol.noise:
+                same[x] = record.symbol
+    return substitute(value, same)
 
 
 def labelled(data: Data, records: Sequence[InputRecord]) -> dict[str, list[Any]]:

@@ -14,7 +14,7 @@ from bspdefd._blocks.kernels.native import Block
 from bspdefd._forms.spaces import space_of
 from bspdefd._noise.base import NoiseRecord
 from bspdefd._noise.brownian import NumberSampler
-from bspdefd._noise.inputs import InputRecord
+from bspdefd._noise.inputs import InputRecord, name_taken
 from bspdefd._noise.nesting import Map
 from bspdefd._noise.sampler import Sampler, Setting, Site
 
@@ -38,6 +38,7 @@ class Randomness:
         self.samplers = [x.sampler(setting, i) for i, x in enumerate(noises) if x is not None]
         self.sources = [_source(record, setting) for record in input_records]
         self._placings = list(map(_placing, self.sources))
+        self._require_namesakes_alike(input_records)
         self.kinds = [
             f"{noise.settings()[0]} {i}, of shape {noise.shape(setting.forms)}"
             for i, noise in enumerate(noises)
@@ -46,6 +47,19 @@ class Randomness:
         for each in input_records:
             kind = "a number" if each.noise is None else each.noise.settings()[0]
             self.kinds.append(f"{each.label}, {kind} of shape {each.symbol.ufl_shape}")
+
+    def _require_namesakes_alike(self, records: Sequence[InputRecord]) -> None:
+        """Compare a sample of fields of one name, as their settings do not have all of a law."""
+        labels = [each.label for each in records]
+        if len(set(labels)) == len(labels):
+            return
+        drawn = self.inputs(range(1))
+        for record, source, values in zip(records, self.sources, drawn, strict=True):
+            if record.noise is not None:
+                largest = source.site.rows.largest
+                first = drawn[labels.index(record.label)]
+                if largest(values - first)[0] > 1e-6 * largest(first)[0]:
+                    raise name_taken(record)
 
     @property
     def stated(self) -> list[Expr | float]:

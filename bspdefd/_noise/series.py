@@ -16,7 +16,7 @@ from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._errors import ProblemError, StatementWarning, warn
 from bspdefd._forms import data, tracing
 from bspdefd._forms.reductions import reducing_on
-from bspdefd._forms.spaces import Shape
+from bspdefd._forms.spaces import Shape, Space
 from bspdefd._noise.base import Noise, Plain, checked_shape, infinite_correction
 from bspdefd._noise.eigenfunctions import loads_of
 from bspdefd._noise.modes import ModeSampler
@@ -27,6 +27,8 @@ from bspdefd._numbers import real_number, whole_number
 MOST_NUMBERS = 5 * 10**8
 MOST_TERMS = 10**6
 _CHECKED_EARLY = 1000
+# The decay is read from sums, since a series may leave out modes, such as the even ones.
+_WINDOWS = (range(250, 262), range(1018, 1030))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,21 @@ class QWiener(Noise):
     def _sampler(self, site: Site) -> Sampler:
         return _SeriesSampler(self, site)
 
+    def _terms(self) -> int | None:
+        return self.terms or min(self._lengths(), default=None)
+
+    def _modes(self, space: Space) -> list[Expr]:
+        values = self._values(min(self._terms() or 8, 8))
+        with reducing_on(space, fd.dx):
+            given = [
+                _entry(self.eigenfunctions, "eigenfunctions", j)
+                for j in (np.flatnonzero(values) + 1).tolist()
+            ]
+        try:
+            return [data.as_ufl(each, "an eigenfunction") for each in given]
+        except ProblemError:
+            return [data.field(each, "an eigenfunction", space) for each in given]
+
     def _not_stratonovich(self, dimension: int) -> str | None:
         regularity = self._regularity(dimension)
         if regularity is None or regularity > 1:
@@ -91,13 +108,17 @@ class QWiener(Noise):
 
     def _regularity(self, dimension: int) -> float | None:
         """Read the decay j^-r of the eigenvalues; those of the Laplacian grow like j^(2/d)."""
-        if self.terms is not None or self._lengths():
+        if self._terms() is not None:
             return math.inf
         try:
-            early, late = (float(_entry(self.eigenvalues, "eigenvalues", j)) for j in (256, 1024))
+            early, late = (
+                sum(float(_entry(self.eigenvalues, "eigenvalues", j)) for j in window)
+                for window in _WINDOWS
+            )
         except ProblemError:
             return None
-        decay = math.log(early / late, 4) if early > 0 and late > 0 else math.inf
+        apart = sum(_WINDOWS[1]) / sum(_WINDOWS[0])
+        decay = math.log(early / late, apart) if early > 0 and late > 0 else math.inf
         return round(1 + dimension * (decay - 1) / 2, 2) if math.isfinite(decay) else math.inf
 
 

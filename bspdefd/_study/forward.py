@@ -133,7 +133,12 @@ class ForwardStudy:
                 for stepper in self._steppers.values():
                     stepper.warn()
             job.save(self._save, finished=True)
-        predicted = rates_of(self._finest)[plan.direction]
+        # A series that grows with the mesh is not the finite sum that each run takes it for.
+        lengths = {
+            tuple(noise.terms() for noise in stepper.problem.active_noises)
+            for stepper in self._steppers.values()
+        }
+        predicted = rates_of(self._finest)[plan.direction] if len(lengths) == 1 else {}
         seed = self._seed if self._finest.problem.is_random else None
         return study_of(plan.variable, plan.levels, plan.against, self._merged(), predicted, seed)
 

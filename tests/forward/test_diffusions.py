@@ -101,6 +101,7 @@ def test_a_correlation_past_the_limit_is_warned_of():
     "noise, diffusion, more, message",
     [
         (bs.WhiteNoise(), lambda t, u: u, {"stratonovich": True}, "no meaning"),
+        (bs.BrownianNoise(), lambda t, u, dW, v: u * dW * v * fd.ds, {"stratonovich": True}, "1/h"),
         ([bs.WhiteNoise(), bs.BrownianNoise()], lambda t, u: u, {}, "give one for each"),
         ([bs.BrownianNoise()], [1, 2], {}, "has 2 entries"),
         (bs.BrownianNoise(dim=2), 1, {}, r"must have shape \(2,\)"),

@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import pytest
+from bspdefd.schemes.implicit_euler import scheme
 from firedrake import dx, grad, inner
 
 import bspdefd as bs
@@ -12,6 +13,10 @@ mesh = fd.UnitIntervalMesh(4)
 V, V2 = (fd.FunctionSpace(mesh, "CG", degree) for degree in (1, 2))
 (x,) = fd.SpatialCoordinate(mesh)
 W, walls = bs.BrownianNoise(), {"on_boundary": 0}
+
+
+def sine(j):
+    return fd.sin(j * fd.pi * x)
 
 
 def wave(t, u, v):
@@ -29,6 +34,14 @@ CASES = [
     (V, {"noise": W, "dirichlet": walls, "diffusion": lambda t, u: u}, 0.5, 2),
     (V, {"noise": W, "diffusion": lambda t, u: u, "stratonovich": True}, 1, 2),
     (V, {"noise": W, "diffusion": lambda t, u: u.dx(0)}, 0.5, None),
+    (V, {"noise": W, "diffusion": fd.conditional(x < 0.5, 1, 0)}, 0.75, 1.5),
+    (V, {"noise": bs.MaternNoise(1, 2.5)}, 1, 2),
+    (V, {"noise": bs.MaternNoise(1, 2.5), "dirichlet": walls}, 0.75, 1.5),
+    (V, {"noise": bs.QWiener([1], [fd.sin(fd.pi * x)]), "dirichlet": walls}, 1, 2),
+    (V, {"noise": bs.QWiener([1], [fd.cos(fd.pi * x)]), "dirichlet": walls}, 0.75, 1.5),
+    (V * V, {"noise": bs.QWiener(lambda j: j**-3, sine), "dirichlet": walls}, 1, 2),
+    (V, {"noise": bs.QWiener(lambda j: j % 2, sine), "dirichlet": walls}, 0.25, 0.5),
+    (V2, {"initial": bs.RandomField(V, bs.QWiener([1], [fd.sin(x)]))}, 3, None),
     (V, {"noise": [W, bs.WhiteNoise()]}, 0.25, 0.5),
     (V, {"noise": [W, bs.FractionalSheet(0.5, 0.7)]}, None, None),
     (
@@ -51,3 +64,13 @@ CASES = [
 def test_rates_in_l2(space, data, in_time, in_space):
     rates = predicted_rates(Reading(bs.ForwardProblem(space, 1, **data)).own, order=3)
     assert (rates["time"].get("L2"), rates["space"].get("L2")) == (in_time, in_space)
+
+
+def test_a_series_that_grows_with_the_mesh_has_no_rate():
+    def problem(cells):
+        space = fd.FunctionSpace(fd.UnitIntervalMesh(cells), "CG", 1)
+        (x,) = fd.SpatialCoordinate(space.mesh())
+        noise = bs.QWiener(1, lambda j: fd.sin(j * fd.pi * x), terms=cells)
+        return bs.ForwardProblem(space, 1, noise=noise)
+
+    assert not bs.convergence(problem, scheme, steps=2, cells=[2, 4], samples=2, seed=1).predicted
