@@ -17,6 +17,8 @@ from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._forward.loads import Blocks, Loads
 
 _TOLERANCE = 1e-11
+# A solution that dies out is resolved to this size and no further, as its squares would underflow.
+_LEAST = 1e-100
 # A move of this share of a component's size is checked for its direction.
 _NOTABLE = 0.05
 _MOST_HALVINGS, _MOST_MOVES, _ROUNDS = 30, 60, 10
@@ -158,6 +160,8 @@ class Implicit:
     def __init__(
         self, step: ImplicitStep, u: Block, taken: Block | float, failures: dict[int, str]
     ) -> None:
+        scale = np.asarray(step.scale)
+        step = replace(step, scale=np.where(scale > 0, np.maximum(scale, _LEAST), scale))
         self._step, self._u, self._taken, self._failures = step, u, taken, failures
         self._guess = u if step.drift.origin is None else u - step.drift.origin
 

@@ -17,6 +17,7 @@ from bspdefd._blocks.ranks.team import Team
 from bspdefd._blocks.replay.recording import Recording, deferred, deferred_all, kept_in_lanes
 from bspdefd._errors import ProblemError, SampleError
 from bspdefd._forms.reading import EXACT, Reading
+from bspdefd._forms.reductions import terminals
 from bspdefd._forward.batch import Batch, Group, State
 from bspdefd._forward.constraints import ConstraintChecks
 from bspdefd._forward.loads import Blocks
@@ -249,10 +250,12 @@ class Stepper:
 
     def _blew_up(self, n: int) -> str:
         stiff = self.watching.watch.term is not None and not self.implicit_drift
+        in_time = n == 0 and any(self.problem.t in terminals(x) for x in self.problem.terms)
         return (
             f"blew up (NaN or overflow) at t = {self.time.times[n + 1]:g}, in step {n + 1}. Try "
             f"more steps{', or implicit_drift=True with a MultistepScheme' * stiff}, and check "
-            "that the drift and the diffusion are defined for every value that u can take."
+            "that the drift and the diffusion are defined for every value that u can take"
+            f"{', and that the diffusion is finite at t = 0' * in_time}."
         )
 
     def _settle(self, batch: Batch, reasons: Mapping[int, str], t: float) -> None:
