@@ -38,7 +38,7 @@ _PHRASES = [
     (r"result\.failed", "failed.csv"),
     (r", as with scheme\.subs\. verify\(scheme\)\.holds_if", ". `bspdefd check`"),
     (r"StabilityScheme that depends on s", "family in s, such as sk_rock"),
-    (r"MultistepScheme(, such as [\w-]+)", r"multistep scheme\1"),
+    (r"MultistepScheme(,? such as [\w-]+)", r"multistep scheme\1"),
     (r"\bThetaScheme\b(?!\()", "θ-scheme (such as theta_set3)"),
     (r"\bMultistepScheme\b(?!\()", "multistep scheme (such as bdf2)"),
     (r"\bStabilityScheme\b(?!\()", "stability function (such as implicit_euler)"),

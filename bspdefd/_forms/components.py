@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -131,6 +131,12 @@ class WithoutVariables(MultiFunction):
     def variable(self, _: Expr, value: Expr, __: Expr) -> Expr:
         """Return what the variable stands for."""
         return value
+
+
+def nonzero_pattern(values: Iterable[Expr | ufl.Form]) -> list[list[int]]:
+    """Return all that `reaches` reads of the data in ``values``."""
+    leaves = stored_leaves(values)
+    return [_nonzero_components(leaf) for leaf in leaves if not isinstance(leaf, Symbol)]
 
 
 def _nonzero_components(leaf: fd.Constant | fd.Function) -> list[int]:

@@ -14,6 +14,7 @@ from ufl.classes import Expr, Grad
 
 from bspdefd._errors import ProblemError, StatementWarning, warn
 from bspdefd._forms import data, tracing
+from bspdefd._forms.components import nonzero_pattern
 from bspdefd._forms.derivatives import require_no_lost_jumps
 from bspdefd._forms.reductions import shallow_reductions, substitute, terminals
 from bspdefd._forms.spaces import Shape, is_continuous, space_of
@@ -53,6 +54,7 @@ class Diffusions:
         self._forms, self._t, self._u = forms, t, u
         self._values: dict[int, object] = {}
         self._terms: dict[tuple[object, ...], NoiseTerm | None] = {}
+        self._patterns: dict[tuple[object, ...], list[list[int]]] = {}
 
     def terms(self, noises: Sequence[NoiseRecord], listed: bool) -> list[NoiseTerm | None]:
         """Return the term of each noise, or None if it is silent. ``listed`` noises are a list."""
@@ -61,11 +63,17 @@ class Diffusions:
             zip(noises, self._for_each(noises, listed), strict=True)
         ):
             key = (i, listed, noise.settings()[0], noise.shape(forms))
-            if key not in self._terms:
+            if key not in self._terms or self._patterns[key] != self._pattern(self._terms[key]):
                 noise.require_supported(forms)
                 self._terms[key] = self._read(given, noise, i, f"[{i}]" * (len(noises) > 1))
+                self._patterns[key] = self._pattern(self._terms[key])
             found.append(self._terms[key])
         return found
+
+    def _pattern(self, read: NoiseTerm | None) -> list[list[int]]:
+        """Return which data are zero now, as that decides which equations a term may reach."""
+        forms = self._forms
+        return nonzero_pattern([forms.mass, read.stated]) if read and forms.has_own_mass else []
 
     def warn_if_unused(self) -> None:
         """Warn, for a problem without noise, of a diffusion that was surely meant to act."""

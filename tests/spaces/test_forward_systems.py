@@ -333,6 +333,24 @@ def test_a_random_mass():
         assert result.observables["u"].std() > 0.2
 
 
+def test_noise_follows_a_constant_that_makes_or_lifts_a_constraint():
+    V, c = fd.FunctionSpace(fd.UnitIntervalMesh(2), "CG", 1), fd.Constant(0.0)
+    noise, increments = bs.BrownianNoise(2), [fd.Constant([1.0, 2.0])]
+
+    def operator(t, u, v):
+        return fd.inner(u, v) * fd.dx
+
+    lifted = bs.ForwardProblem(V * V, 1, mass=[1, c], operator=operator, noise=noise)
+    driven = bs.ForwardProblem(
+        V * V, 1, mass=[1, 0], operator=operator, noise=bs.BrownianNoise(), diffusion=(1, c)
+    )
+    c.assign(1)
+    u = bs.compile(lifted, implicit_euler.scheme, 1).path(increments=increments).u[-1]
+    assert values(u.sub(1)) == pytest.approx(1)
+    with pytest.raises(bs.ProblemError, match="cannot drive"):
+        bs.solve(driven, implicit_euler.scheme, 1)
+
+
 def test_a_mass_that_hides_a_constraint_is_refused():
     V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
     problem = bs.ForwardProblem(V * V, 1, mass=lambda u, v: (u[0] + u[1]) * (v[0] + v[1]) * fd.dx)
