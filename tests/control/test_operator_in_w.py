@@ -67,7 +67,7 @@ def test_the_step_limit_holds_at_the_stiffest_node(k):
     with pytest.raises(bs.SchemeError, match="stiffest at w") as refusal:
         bs.solve(problem, EXPLICIT, 25)
     steps = int(re.search(r"(\d+) equal steps", str(refusal.value))[1])
-    assert 40 < steps < 100
+    assert 40 < steps < 110
     ours, implicit = (bs.solve(problem, s, steps).y.dat.data_ro for s in (EXPLICIT, bdf2.scheme))
     assert ours == pytest.approx(implicit, abs=1e-2)
 

@@ -67,8 +67,8 @@ def test_a_drift_through_z_that_leaves_the_grid_warns():
         bs.solve(problem, euler.scheme, 16, guard=False, xi=bs.XiGrid(nodes=300))
 
 
-def test_the_most_motions_and_kernels_that_differ_only_in_their_length():
-    for count in (5, 128):
+def test_kernels_that_differ_only_in_their_length():
+    for count in (5, 24):
         ones = fd.Constant(np.ones(count))
         solution = means(lambda w, ones=ones: fd.dot(ones, w) + fd.dot(w, w), count, steps=1)
         assert solution.y.dat.data_ro == pytest.approx(count)

@@ -20,6 +20,9 @@ from bspdefd._numbers import TimeGrid
 from bspdefd._symbolic.conditions.amplification import level_weights, mu
 from bspdefd._symbolic.reports.report import Report
 
+# Other steps get other nodes, which may come closer to a peak of the operator.
+_ROOM = 1.1
+
 
 class StepGuard:
     """Checks steps against a ``report`` that is ok."""
@@ -35,12 +38,17 @@ class StepGuard:
         self._watch_range = not report["A-stability"].holds
         self._passed: set[tuple[bytes, float]] = set()
         self._resolved = False
+        self._to_fix_it = ""
 
     def cover(self, grid: Grid) -> None:
         """From now on check the operator at every node of ``grid``, if it depends on w."""
         limited = self._watch_range or self._report.step_limit != sp.oo
         if limited and isinstance(self._spectrum, NodeSpectrum):
             self._spectrum.cover({float(t): grid.nodes(float(t)).w for t in self._time.times})
+            self._to_fix_it = " More steps get a wider grid; an A-stable scheme has no limit."
+            if lattice := grid.describe().get("lattice"):
+                kept = ", ".join(f"{k}={lattice[k]:.6g}" for k in ("spacing", "width", "radius"))
+                self._to_fix_it += f" To keep this grid, pass xi=XiGrid({kept})."
 
     def allows(self, indices: range) -> bool:
         """Return whether the steps with these ``indices`` are within the limit."""
@@ -64,14 +72,14 @@ class StepGuard:
         steps = spectrum.distinct(time, indices)
         if all(spectrum.is_symmetric(t) for t, _ in steps):
             limit, (_, n) = report.step_limit, spectrum.stiffest(time, indices)
-            error = past_the_limit(report.scheme, str(limit), float(limit), spectrum, time, n)
-            if isinstance(spectrum, NodeSpectrum):
-                node = shown(spectrum.stiffest_node(time.times[n + 1]))
-                error = SchemeError(
-                    f"{error} The limit holds at every node of the ξ-grid, and the operator is "
-                    f"stiffest at {node}."
-                )
-            raise error
+            scheme, shown_limit = report.scheme, str(limit)
+            if not isinstance(spectrum, NodeSpectrum):
+                raise past_the_limit(scheme, shown_limit, float(limit), spectrum, time, n)
+            error = past_the_limit(scheme, shown_limit, float(limit) / _ROOM, spectrum, time, n)
+            raise SchemeError(
+                f"{error} The limit holds at every node of the ξ-grid, and the operator is "
+                f"stiffest at {shown(spectrum.stiffest_node(time.times[n + 1]))}.{self._to_fix_it}"
+            )
         message = (
             f"the operator is not symmetric, and the step dt = {time.largest:.4g} takes its "
             f"numerical range outside the stability region of {report.scheme}. "
