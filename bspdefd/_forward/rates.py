@@ -150,7 +150,7 @@ def _vanishes_on_dirichlet_boundary(problem: ForwardStatement, i: int) -> bool:
     typical = {x: _irregular(x.ufl_shape) for x in (problem.increments[i], *problem.inputs)}
     dW = problem.increments[i]
     if modes := problem.active_noises[i].modes(forms):
-        field = sum((1 + math.sin(j + 1) / 2) * mode for j, mode in enumerate(modes))
+        field: Expr = sum((1 + math.sin(j + 1) / 2) * mode for j, mode in enumerate(modes))
         typical[dW] = field if field.ufl_shape else field * typical[dW]
     typical[problem.t] = fd.Constant(0.37 * problem.T)
     rows = Rows(forms.space)
