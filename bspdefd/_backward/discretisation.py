@@ -104,7 +104,7 @@ class Discretisation:
         at_start = self.linear.of(problem.start[None]).member(0)
         instant, sources = at_start.instant(problem.T), present(problem.driver, forms.flux)
         self.balance = Balance.of(instant, forms, sources, [problem.w], self.fast)
-        self.inflow = self.balance and self.balance.inflow
+        self.inflow = self.balance.inflow if self.balance else None
         # A constraint without a source is one on z too.
         self.constrain_z = instant.has_multipliers and not any(
             map(forms.reaches_constraints, sources)

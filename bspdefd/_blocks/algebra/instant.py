@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from bspdefd._blocks.algebra.mass import HIDDEN_CONSTRAINT, Mass, anywhere, magn
 from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.algebra.member_matrix import MemberMatrix, sum_of
 from bspdefd._blocks.algebra.probes import Singular
-from bspdefd._blocks.algebra.saddle import ConstrainedSolver, Constraints
+from bspdefd._blocks.algebra.saddle import Constraints
+from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._errors import ProblemError, SolveError, StatementWarning, warn
 
@@ -33,7 +35,7 @@ _MOST_ROUNDS, _SETTLED = 200, 1e-12
 Source = Callable[[Block], Block]
 Motion = Callable[[Block], tuple[Block | None, Block | float]]
 """Gives, at a fixed u, the rates of the Dirichlet values, and of the load less K u."""
-Root = Callable[[ConstrainedSolver, Block, float, Block], Block]
+Root = Callable[[Solver, Block, float, Block], Block]
 """Given a solver of A, rhs, a weight and a guess, solves A u = rhs + weight load(u); or is NaN."""
 
 
@@ -125,7 +127,8 @@ class Instant:
         if size <= 1e-6 * np.nanmax(rows.largest(u), initial=0.0):
             return u
         if root is not None:
-            found = root(self.solver, np.asarray(self._matrix @ given), self.length, given)
+            solver = cast(Solver, self.solver)  # for which it stands in
+            found = root(solver, np.asarray(self._matrix @ given), self.length, given)
             if np.isfinite(rows.largest(found)).all():
                 return np.where(self.multipliers, given, found)
         warn(
