@@ -113,9 +113,13 @@ class Loads:
         middle = u
         if self.has_midpoint and dW is not None:
             middle = u + 0.5 * self._jump(t, self._blocks(u, u, dW, inputs), linear)
+        self.prepare(t, weight)
+        return self._load(names)(*self._blocks(u, middle, dW, inputs))
+
+    def prepare(self, t: float, weight: float) -> None:
+        """Give the kernels the time, and the weight of the drift."""
         self._problem.t.assign(t)
         self._weight.assign(weight)
-        return self._load(names)(*self._blocks(u, middle, dW, inputs))
 
     def _jump(self, t: float, blocks: list[Block], linear: LinearPart) -> Block:
         problem = self._problem

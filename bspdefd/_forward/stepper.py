@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from bspdefd._forward.loads import Blocks
 from bspdefd._forward.methods import Methods
 from bspdefd._forward.operations import Operations
 from bspdefd._forward.problem import ForwardProblem, ForwardStatement
+from bspdefd._forward.repeated import Repeater
 from bspdefd._forward.sample_limits import SampleLimits
 from bspdefd._forward.watching import ForwardWatch
 from bspdefd._job.identity import require_same_data
@@ -37,6 +39,8 @@ from bspdefd._symbolic.scheme import Scheme, forward_method
 _CACHED = 2**16
 # A step that stays in lanes has only a group in cache at a time, and longer blocks hide its Python.
 _REPLAYED = 3 * _CACHED
+# In a smaller block, recording costs more than the copying that it spares.
+_WORTH_RECORDING = 2**14
 # The blocks that a step needs beside its state, and that an implicit drift's iteration adds.
 _TEMPORARIES, _ITERATES = 12, 24
 
@@ -112,6 +116,16 @@ class Stepper:
             problem, fit, linear, self.randomness, team, self.time, self.implicit_drift
         )
         self.watching.watch.is_on = guard and self.report.ok
+
+    @cached_property
+    def _repeater(self) -> Repeater | None:
+        linear, op = self.linear, self.operations
+        # These look at numbers, or at the time, outside the kernels.
+        unusual = self.problem.inputs or self._checks or op.has_singular_drift
+        changing = linear.varies_in_time or linear.is_singular or op.loads.transports
+        one_step = self._fit.undamped is not None
+        repeats = self._records and one_step and not (unusual or changing)
+        return Repeater(self.program, op) if repeats else None
 
     def _of(self, samples: range, inputs: Blocks | None = None) -> Operations:
         if not self.problem.inputs:
@@ -203,11 +217,13 @@ class Stepper:
         before, t = batch.state["u"], float(self.time.times[n + 1])
         reasons: dict[int, str] = {}
         with np.errstate(all="ignore"):
-            with Recording(len(batch.samples), self._records and len(batch.groups) == 1):
-                batch.state = self._advance(batch, n, dW(n) if callable(dW) else dW, reasons)
-                kept_in_lanes(batch.state)
+            large = len(batch.samples) * self.rows.size >= _WORTH_RECORDING
+            with Recording(len(batch.samples), self._records and large and len(batch.groups) == 1):
+                state = self._advance(batch, n, dW(n) if callable(dW) else dW, large, reasons)
+                kept_in_lanes(state)
                 # Squares are taken for the variance, so they too must be finite.
-                bounded = self.rows.largest(batch.state["u"]) < 1e150
+                bounded = self.rows.largest(state["u"]) < 1e150
+            batch.state = state  # only now, so that an interrupted step leaves the old one
             if not bounded.all():
                 blown = dict.fromkeys(np.flatnonzero(~bounded).tolist(), self._blew_up(n))
                 reasons = {**blown, **batch.operations.broken_operators(t), **reasons}
@@ -224,7 +240,9 @@ class Stepper:
             for members, fit in sorts
         ]
 
-    def _advance(self, batch: Batch, n: int, dW: Blocks | None, reasons: dict[int, str]) -> State:
+    def _advance(
+        self, batch: Batch, n: int, dW: Blocks | None, large: bool, reasons: dict[int, str]
+    ) -> State:
         """Return the next state, and add to the ``reasons`` for which members fail."""
 
         def stepped(group: Group, state: State, noise: Blocks | None) -> State:
@@ -236,6 +254,9 @@ class Stepper:
             reasons.update({int(group.members[k]): why for k, why in op.take_failures().items()})
             return state
 
+        repeater = None if large else self._repeater
+        if repeater and (u := repeater.step(n, batch.state["u"], dW)) is not None:
+            return {"u": u}
         if len(batch.groups) == 1:
             return stepped(
                 batch.groups[0], deferred_all(batch.state), dW and list(map(deferred, dW))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bspdefd._blocks.kernels.native import LANES, Block, address, routine
 from bspdefd._blocks.kernels.operation import Operation, function
-from bspdefd._blocks.replay.recording import drawn
+from bspdefd._blocks.replay.recording import drawn, is_recording
 
 MOST_SAMPLES = 2**32
 
@@ -33,6 +33,8 @@ class Normals:
 
     def in_step(self, samples: range, draw: int, variance: float | Block = 1.0) -> Block:
         """Return the same; in a step that is recorded, each group's are drawn as it needs them."""
+        if not is_recording(len(samples)):
+            return self(samples, draw, variance)
         variances = self._padded(variance)
         integers = (*self._key, samples.start, draw, self._count)
         integers += (address(variances), address(self._identities))

@@ -10,6 +10,7 @@ from bspdefd._backward.steps.operations import Operations
 from bspdefd._blocks.algebra import implicit
 from bspdefd._blocks.replay.deferred import is_recorded
 from bspdefd._blocks.replay.recording import Recording, deferred, kept_in_lanes
+from bspdefd._forward import stepper
 
 ROWS, SOME = 7, np.array([0, 5])
 FACTORS = np.linspace(1, 2, ROWS)
@@ -144,7 +145,8 @@ def test_a_repeated_step_names_the_datum_that_fails(in_python):
 
 
 @pytest.mark.parametrize("scheme", [implicit_euler.scheme, bdf2.scheme])
-def test_samples_in_lanes_are_those_of_the_general_path_in_any_block(scheme):
+def test_samples_in_lanes_are_those_of_the_general_path_in_any_block(scheme, monkeypatch):
+    monkeypatch.setattr(stepper, "_WORTH_RECORDING", 0)
     problem = bs.ForwardProblem(
         V,
         0.1,
@@ -157,3 +159,21 @@ def test_samples_in_lanes_are_those_of_the_general_path_in_any_block(scheme):
         for options in ({"fast": False}, {}, {"block": 5})
     )
     np.testing.assert_allclose(others, [first, first], rtol=1e-11, atol=1e-20)
+
+
+def test_a_repeated_forward_step_follows_the_time_and_changed_data(monkeypatch):
+    def solve():
+        k, c = fd.Constant(1), fd.Constant(1)
+        drift, noise = (lambda t, u: c * t - fd.sin(u)), bs.MaternNoise(0.9)
+        problem = bs.ForwardProblem(V, 1, operator=k, drift=drift, noise=noise, dirichlet={1: 0})
+        loop = bs.compile(problem, implicit_euler.scheme, 9, samples=3, seed=1)
+        for n in range(9):
+            c.assign(1 + (n >= 3)), k.assign(1 + (n >= 6))
+            loop.advance()
+        return loop.statistics.mean.dat.data_ro, loop._stepper._repeater._template
+
+    found, template = solve()
+    monkeypatch.setattr(stepper, "_WORTH_RECORDING", 0)
+    expected, none = solve()
+    assert template is not None and none is None
+    np.testing.assert_allclose(found, expected, rtol=1e-12)

@@ -157,7 +157,8 @@ def routine(name: str) -> Callable[..., None]:
 
 def address(array: np.ndarray) -> int:
     """Return where ``array`` starts. The caller keeps it alive."""
-    array = np.asarray(array)  # a block that is still to be computed has no address
+    if type(array) is not np.ndarray:
+        array = np.asarray(array)  # a block that is still to be computed has no address
     # mpi4py's way is many times faster, which counts on small meshes.
     return MPI.Get_address(array) if array.flags.c_contiguous else array.ctypes.data
 

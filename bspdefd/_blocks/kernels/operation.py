@@ -6,6 +6,7 @@ import ctypes
 from array import array
 from collections.abc import Callable, Sequence
 from functools import cache
+from struct import pack
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -32,10 +33,10 @@ def function(file: str, name: str) -> int:
 
 
 @cache
-def _machine() -> Callable[..., int]:
-    replay = library("replay.c").replay
-    replay.argtypes, replay.restype = [ctypes.c_long] * 3 + [ctypes.c_void_p] * 3, ctypes.c_long
-    return replay
+def _machine(name: str, integers: int) -> Callable[..., int]:
+    run = getattr(library("replay.c"), name)
+    run.argtypes, run.restype = [ctypes.c_long] * integers + [ctypes.c_void_p] * 3, ctypes.c_long
+    return run
 
 
 class Operation:
@@ -164,9 +165,18 @@ class StoredProgram:
 
 def _run(words: array[int], numbers: array[float], members: int) -> None:
     (start, length), first = words.buffer_info(), numbers.buffer_info()[0]
-    while (needed := _machine()(members, length, scratch.room, start, first, scratch.address)) > 0:
-        scratch(needed // (8 * LANES) + 1)
-    PETSc.Log.logFlops(-needed)
+    run = _machine("replay", 3)
+    while _lacks_room(run(members, length, scratch.room, start, first, scratch.address)):
+        pass
+
+
+def _lacks_room(answer: int) -> bool:
+    """Make the room that the machine asks for, or else count the flops that it has done."""
+    if answer > 0:
+        scratch(answer // (8 * LANES) + 1)
+    else:
+        PETSc.Log.logFlops(-answer)
+    return answer > 0
 
 
 def _aligned(room: Block) -> int:
@@ -176,18 +186,25 @@ def _aligned(room: Block) -> int:
 def with_contiguous_rows(block: Block) -> Block:
     """Return a block of real numbers that `Program.read` can take: ``block`` itself if it can."""
     block = np.asarray(block)
-    if block.dtype != float:
+    if block.dtype.char != "d":
         return block.astype(float, order="C", casting="same_kind")
     return block if block.strides[1] == 8 else np.ascontiguousarray(block)
 
 
 def run_now(operation: Operation, members: int, inputs: Sequence[Block]) -> Block:
     """Return the output of one operation on arrays. An input may have one member for all."""
-    program, out, positions = Program(), np.empty((members, operation.rows)), []
+    integers, numbers = operation.integers, operation.numbers
+    out = np.empty((members, operation.rows))
+    words = [*operation.head, len(inputs), len(integers), *integers]
+    inputs = [with_contiguous_rows(block) for block in inputs]
     for block in inputs:
-        if len(block) not in (1, members):
-            raise ValueError(f"a block has {len(block)} members, and another {members}")
-        positions.append(program.read(with_contiguous_rows(block)))
-    program.write(program.add(operation, positions), out)
-    program.run(members)
+        count, rows = block.shape
+        if count != members and count != 1:
+            raise ValueError(f"a block has {count} members, and another {members}")
+        words += (rows, address(block), block.strides[0] >> 3 if count > 1 else 0)
+    words += (operation.rows, MPI.Get_address(out), operation.rows)
+    request, factors = pack(f"{len(words)}l", *words), pack(f"{len(numbers)}d", *numbers)
+    run = _machine("replay_one", 2)
+    while _lacks_room(run(members, scratch.room, request, factors, scratch.address)):
+        pass
     return out

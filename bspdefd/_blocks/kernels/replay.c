@@ -111,6 +111,32 @@ OPERATION(write_array)
     return 0;
 }
 
+static long *append(long *at, const instruction head, const long *rest, long count)
+{
+    memcpy(at, &head, sizeof head);
+    return (long *)memcpy(at + sizeof head / sizeof *at, rest, count * sizeof *at) + count;
+}
+
+/* Do as `replay` does, for one operation on arrays. The request has the first seven words of its
+   instruction, its integers, and for each input and then the output the integers of its copying. */
+long replay_one(long members, long room, const long *request, const double *numbers, char *work)
+{
+    const long inputs = request[5], count = request[6], *arrays = request + 7 + count;
+    long program[(inputs + 2) * (sizeof(instruction) / sizeof(long) + 4) + count], *at = program;
+    long rest[inputs + count + 4];
+    for (long k = 0; k < inputs; k++, arrays += 3) {
+        rest[k] = at - program;
+        at = append(at, (instruction){read_array, arrays[0], .integers = 3, .loop = -1}, arrays, 3);
+    }
+    instruction own = {.loop = -1};
+    memcpy(&own, request, 7 * sizeof *request);
+    memcpy(rest + inputs, request + 7, count * sizeof *request);
+    const long written[] = {at - program, arrays[0], arrays[1], arrays[2]};
+    at = append(at, own, rest, inputs + count);
+    at = append(at, (instruction){write_array, .inputs = 1, .integers = 3, .loop = -1}, written, 4);
+    return replay(members, at - program, room, program, numbers, work);
+}
+
 /* n: the rows. */
 OPERATION(zeros)
 {

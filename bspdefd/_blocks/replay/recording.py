@@ -170,6 +170,11 @@ def zeros_beside(block: Block, rows: int) -> Block:
     return cast(Block, Deferred.of(tape, tape.record(zeros, ())))
 
 
+def is_recording(members: int) -> bool:
+    """Return whether a step of so many members is being recorded."""
+    return (tape := _tapes.current) is not None and tape.members == members
+
+
 def drawn(operation: Operation, members: int) -> Block | None:
     """Return the output of an operation without inputs, if a step of ``members`` is recorded."""
     tape = _tapes.current
