@@ -111,7 +111,9 @@ class Stepper:
         self.depth, self.recurs = fit.depth, fit.recurs
         linear.solvers_kept = fit.solvers
         self._edition = 0
-        self._records = fast and self.rows.comm.size == 1
+        # These need arrays in the middle of a step, which makes recording a loss.
+        mixed = linear.by_member or linear.is_singular or self.implicit_drift or problem.alpha < 1
+        self._records = fast and self.rows.comm.size == 1 and not mixed
         self.watching = ForwardWatch(
             problem, fit, linear, self.randomness, team, self.time, self.implicit_drift
         )
@@ -121,8 +123,8 @@ class Stepper:
     def _repeater(self) -> Repeater | None:
         linear, op = self.linear, self.operations
         # These look at numbers, or at the time, outside the kernels.
-        unusual = self.problem.inputs or self._checks or op.has_singular_drift
-        changing = linear.varies_in_time or linear.is_singular or op.loads.transports
+        unusual = self.problem.inputs or op.has_singular_drift
+        changing = linear.varies_in_time or op.loads.transports
         one_step = self._fit.undamped is not None
         repeats = self._records and one_step and not (unusual or changing)
         return Repeater(self.program, op) if repeats else None
@@ -172,8 +174,7 @@ class Stepper:
             )
         # Shared matrices that change are assembled again for each block, so those blocks are large.
         steady = self.linear.by_member or (self.time.is_even and not self.linear.varies_in_time)
-        in_lanes = self._records and not (self.linear.by_member or self.implicit_drift)
-        numbers = _REPLAYED if in_lanes and self.problem.alpha == 1 else _CACHED
+        numbers = _REPLAYED if self._records else _CACHED
         wanted = self.rows.members_per_chunk(numbers if steady else 64 * _CACHED)
         affordable = int(memory // each)
         return min(wanted, affordable - affordable % LANES or affordable)
