@@ -48,6 +48,10 @@ def test_sine_and_cosine_are_accurate_at_every_size():
         expected = np.stack([np.sin(x), np.cos(x)], axis=2).reshape(16, -1)
     # Two doubles hold pi to 3e-33, which shows at the zeros, after up to 500 turns.
     np.testing.assert_allclose(both(np.repeat(x, 2, axis=1)), expected, rtol=2e-15, atol=2e-30)
+    # At the crests they stay within 1, so that sqrt(1 - cos x) is a number.
+    for crests in ([np.pi / 2, 0], [-np.pi / 2, np.pi]):
+        near = np.tile(crests, 1000) + np.random.default_rng(1).normal(0, 2e-8, (16, 2000))
+        assert np.abs(both(near)).max() == 1
 
 
 def test_the_exponential_is_accurate_up_to_overflow():

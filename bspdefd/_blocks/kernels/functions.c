@@ -39,6 +39,13 @@ LANEWISE(rounded, rint(x[lane]), lanes x)
     } while (0)
 enum { SIDES = 6 };
 
+/* Rounding may take a sine just past 1, where sqrt(1 - cos x) or acos(cos x) would be NaN. */
+static inline lanes at_most_one(lanes x)
+{
+    const mask exponent = (mask)x & 0x7ff0000000000000;
+    return (lanes)((mask)x & ~((exponent == 0x3ff0000000000000) & 0x000fffffffffffff));
+}
+
 /* x = sin(x + shift pi), for a shift of 0 or 1/2. If it is `near`, |x| <= pi/2 and the shift is 0. */
 INLINED void sines(const int size, lanes *x, double shift, const int near)
 {
@@ -58,7 +65,7 @@ INLINED void sines(const int size, lanes *x, double shift, const int near)
         square[b] = x[b] * x[b], sum[b] = splat(series[0]);
     }
     _Pragma("GCC unroll 8") for (int k = 1; k < 9; k++) EACH_OF(size) sum[b] = sum[b] * square[b] + series[k];
-    EACH_OF(size) x[b] *= sum[b];
+    EACH_OF(size) x[b] = at_most_one(x[b] * sum[b]);
 }
 
 OF_ALL shifted_sines(long count, lanes *x, double shift)
