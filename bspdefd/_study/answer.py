@@ -111,6 +111,8 @@ class Estimate(Generic[Each]):
                 f"{self._summary(name)} (bias {bias:.2g}, sampling {sampling:.2g}; "
                 f"tolerance {tolerance:g})"
             )
+        if self.levels[0].cells is None:
+            lines.append("The problem takes no cells, so the error of its mesh is not counted")
         verdict = "The tolerance is reached" if self.reached else f"Not reached: {self.reason}"
         return "\n".join(
             [*aligned(rows), *lines, f"{verdict}. Work {self.work:.1e}, seed {self.seed}"]

@@ -118,6 +118,23 @@ def test_what_the_first_levels_all_miss_is_found():
     assert bs.estimate(pulsed, EULER, mean, tolerance=1e-2).value == pytest.approx(0.5, abs=1e-2)
 
 
+def test_levels_that_all_give_next_to_nothing_are_not_believed():
+    def lasting(T):
+        V, _ = line(4)
+        return bs.ForwardProblem(V, T, noise=bs.BrownianNoise(), operator=decay)
+
+    def decay(t, u, v):
+        return u * v * fd.dx
+
+    # Ornstein and Uhlenbeck's variance is 1/2, and that of a step is 1/(2 + dt).
+    with pytest.warns(bs.ToleranceWarning, match="does not fall .* more steps"):
+        answer = bs.estimate(lasting(1e6), EULER, energy, tolerance=0.05, seed=1)
+    assert answer.error == math.inf and "mesh is not counted" in answer.table()
+    # These changes grow three times too, but ever less.
+    answer = bs.estimate(lasting(200), EULER, energy, tolerance=0.15, steps=1, seed=1)
+    assert answer.value == pytest.approx(0.5, abs=0.15)
+
+
 def test_it_stops_and_says_what_it_reached():
     with pytest.warns(bs.ToleranceWarning, match="bias does not fall"):
         answer = bs.estimate(

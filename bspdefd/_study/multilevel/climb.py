@@ -11,7 +11,7 @@ from bspdefd._job.job import Job
 from bspdefd._storage.archive import ArchiveWriter
 from bspdefd._study.multilevel.errors import is_silent
 from bspdefd._study.multilevel.ladder import Ladder
-from bspdefd._study.multilevel.rungs import Grid, Rung
+from bspdefd._study.multilevel.rungs import SPACE, Grid, Rung
 from bspdefd._study.multilevel.strategy import MOST_WORK, Goal, Standing
 
 
@@ -143,11 +143,12 @@ class Climb:
         """Return why the tolerance was not reached."""
         goal = self._goal
         if standing.stalled:
+            counts = " and ".join("cells" if x == SPACE else "steps" for x in standing.stalled)
             return (
-                f"the bias does not fall with refinement in {' or '.join(standing.stalled)}, up to "
-                f"{self.rungs[-1].grid}. Either the expectation is infinite, as for a norm that "
-                "the solution does not have, or these levels are all too coarse: then start from "
-                "more cells or steps"
+                f"the bias does not fall with refinement in {' and '.join(standing.stalled)}, "
+                f"up to {self.rungs[-1].grid}. Either the expectation is infinite, as for a norm "
+                "that the solution does not have, or these levels are all too coarse: then start "
+                f"from more {counts}"
             )
         if self._obstacle:
             return self._obstacle.rstrip(".")

@@ -19,6 +19,10 @@ _LEVEL = 1.05
 _TRUSTED = 3
 # Shares of the tolerance: a difference that may grow and do no harm, and one that needs no rate.
 _HARMLESS, _SMALL = 0.01, 0.05
+# A change that is this share of the value is never harmless, short of this share of the tolerance.
+_UNSETTLED, _ROUNDING = 0.15, 1e-6
+# Changes whose growth drops by this factor are about to fall.
+_SLOWING = 1.2
 # Ratios are extrapolated if both are this large, and within this factor. This share stays in doubt.
 _STEADY, _AGREEING, _DISTRUST = 1.3, 1.5, 0.5
 
@@ -132,22 +136,27 @@ def tail_of(
         size = np.maximum(size, before.size(-1)) / fastest
     cancels = last.size(1) < size / 3
     size = np.maximum(size, last.size())
-    matters = last.size() > _HARMLESS * tolerance
+    # Levels that are far too coarse can all give next to nothing, but not the same next to nothing.
+    value = np.abs(np.sum([rung.sums[CORRECTION].mean for rung in rungs], axis=0))
+    unsettled = (last.size(-3) > _ROUNDING * tolerance) & (last.size() > _UNSETTLED * value)
+    matters = unsettled | (last.size() > _HARMLESS * tolerance)
     if ratios:
         ratio = np.minimum(ratios[-1], np.maximum(ratios[-2], 2) if len(ratios) > 1 else 2)
         ratio = np.where(cancels, 2, ratio)
         unknown = (ratio <= _LEVEL) & matters
     else:
-        ratio, unknown = np.full_like(size, _SLOW), last.spread > _SMALL * tolerance
+        ratio, unknown = np.full_like(size, _SLOW), unsettled | (last.spread > _SMALL * tolerance)
     if scout is not None and scout.grid.along(direction) > rungs[-1].grid.along(direction):
         ahead = _spread(scout.sums[CORRECTION]) > 4 * _SMALL * tolerance
         unknown |= ahead & is_silent(rungs, direction, tolerance)
     hope, stalled = np.full_like(size, fastest), np.zeros(len(size), dtype=bool)
     if len(pairs) >= _TRUSTED:
-        hope = np.max(ratios[-_TRUSTED:], axis=0)
+        cresting = _is_cresting(*pairs[-2:])
+        hope = np.where(cresting, fastest, np.max(ratios[-_TRUSTED:], axis=0))
         first = pairs[-_TRUSTED][0]
         level = (_ratio(first.size(2), last.size(-2)) <= _SLOW) & (ratios[-1] < _STEADY)
-        stalled = level & matters & (first.spread > _HARMLESS * tolerance)
+        notable = unsettled | (first.spread > _HARMLESS * tolerance)
+        stalled = level & matters & notable & ~cresting
     ratio = np.maximum(ratio, _LEVEL)
     # What the last change may be, to judge by its own samples or by the one before.
     foreseen = pairs[-1][0].size(1) / ratio if pairs else np.inf
@@ -157,6 +166,13 @@ def tail_of(
     remainder = np.where((doubt < bias) & np.isfinite(bias), remainder, 0.0)
     bias = np.where(remainder != 0, doubt, bias)
     return Tail(last, ratio, remainder, bias, np.maximum(hope, _LEVEL), stalled)
+
+
+def _is_cresting(earlier: tuple[Change, Change], later: tuple[Change, Change]) -> NDArray[np.bool_]:
+    """Return where changes grew, but now clearly less: the levels begin to resolve the solution."""
+    least = _ratio(earlier[1].size(-1), earlier[0].size(1))
+    most = _ratio(later[1].size(1), later[0].size(-1))
+    return np.asarray(np.isfinite(least) & (least > _SLOWING * np.maximum(most, 1)))
 
 
 def _extrapolated(
