@@ -36,9 +36,9 @@ def problem(
         mesh, noise = fd.UnitIntervalMesh(cells, comm=comm), bs.WhiteNoise(shape=(1,))
     else:
         mesh, noise = fd.UnitSquareMesh(cells, cells, comm=comm), bs.MaternNoise(length, shape=(2,))
-    V = fd.FunctionSpace(mesh, "CG", degree)
+    V, W = (fd.FunctionSpace(mesh, "CG", degree, name=n) for n in ("concentration", "potential"))
     return bs.ForwardProblem(
-        V * V,
+        V * W,
         T=T,
         mass=lambda u, v: u[0] * v[0] * fd.dx,
         operator=lambda t, u, v: (

@@ -41,7 +41,8 @@ def problem(
         return (nu * fd.inner(fd.grad(u), fd.grad(v)) - p * fd.div(v) - q * fd.div(u)) * fd.dx
 
     return bs.ForwardProblem(
-        fd.VectorFunctionSpace(mesh, "CG", degree) * fd.FunctionSpace(mesh, "CG", degree - 1),
+        fd.VectorFunctionSpace(mesh, "CG", degree, name="velocity")
+        * fd.FunctionSpace(mesh, "CG", degree - 1, name="pressure"),
         T=T,
         mass=lambda u, v: fd.inner(u.sub(0), v.sub(0)) * fd.dx,
         operator=operator,

@@ -24,9 +24,9 @@ def problem(
     require_buildable(cells, degree, comm, dimension=1, components=2)
     mesh = fd.UnitIntervalMesh(cells, comm=comm)
     (x,) = fd.SpatialCoordinate(mesh)
-    V = fd.FunctionSpace(mesh, "CG", degree)
+    V, W = (fd.FunctionSpace(mesh, "CG", degree, name=n) for n in ("displacement", "velocity"))
     return bs.ForwardProblem(
-        V * V,
+        V * W,
         T=T,
         # In the energy's inner product the operator is skew, which the step limits can see.
         mass=lambda u, v: (u[0].dx(0) * v[0].dx(0) + u[1] * v[1]) * fd.dx,

@@ -50,7 +50,7 @@ def _suits(module: ast.Module) -> str:
             if "alpha" in keywords and ast.unparse(keywords["alpha"]) != "1":
                 return "fractional: multistep schemes"
             if "mass" in keywords:
-                return "forward; with constraints only schemes that damp, as implicit_euler, bdf2"
+                return "forward: implicit_euler, bdf2; others too, if its mass allows them"
             return "forward: stability functions, multistep schemes"
     return ""
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import bspdefd as bs
 from bspdefd._cli.loading import UserError
-from bspdefd._cli.solving import Session, squared_norm, text_cell
+from bspdefd._cli.solving import Session, norm_of, text_cell
 
 _COARSEST = 4
 _FIGURES = ("value", "error", "bias", "standard_error", "remainder", "tolerance")
@@ -19,12 +19,6 @@ _OF_A_LEVEL = ("mean", "standard_error", "variance", "variance_error")
 def command(arguments: argparse.Namespace) -> int:
     """Estimate, and fill the folder. Return 1 if the tolerance was not reached."""
     session = Session(arguments, "-estimate")
-    observables = _observables(session)
-    if len(arguments.tolerance) not in (1, len(observables)):
-        raise UserError(
-            f"--tolerance takes one number, or one for each of {', '.join(observables)}"
-        )
-    tolerance = dict(zip(observables, arguments.tolerance * len(observables), strict=False))
     make = functools.cache(
         lambda cells: session.file(cells=cells, degree=arguments.degree, comm=session.ensemble.comm)
     )
@@ -34,6 +28,12 @@ def command(arguments: argparse.Namespace) -> int:
     coarsest = make(levels.get("cells"))
     if not isinstance(coarsest, bs.ForwardProblem):
         raise UserError(f"{arguments.problem} is a backward problem, which has no samples: use run")
+    observables = _observables(session, coarsest)
+    if len(arguments.tolerance) not in (1, len(observables)):
+        raise UserError(
+            f"--tolerance takes one number, or one for each of {', '.join(observables)}"
+        )
+    tolerance = dict(zip(observables, arguments.tolerance * len(observables), strict=False))
     options = session.options(coarsest)
     with session.claiming_folder(["estimate.csv", "levels.csv", "levels.png"]):
         options |= session.checkpoint(session.on_first_rank(session.folder.begin_aside))
@@ -57,9 +57,9 @@ def command(arguments: argparse.Namespace) -> int:
     return 0 if answer.reached else 1
 
 
-def _observables(session: Session) -> dict[str, Callable[..., object]]:
+def _observables(session: Session, problem: bs.ForwardProblem) -> dict[str, Callable[..., object]]:
     own = session.file.observed()
-    known = {"squared_L2_norm": squared_norm, **own}
+    known = {"squared_L2_norm": norm_of(problem), **own}
     names = session.arguments.observable or own or known
     if unknown := [name for name in names if name not in known]:
         raise UserError(

@@ -14,7 +14,7 @@ import bspdefd as bs
 from bspdefd._cli.contents import CHECKPOINT, frame_files
 from bspdefd._cli.loading import UserError
 from bspdefd._cli.pictures import draw_observables, draw_path, draw_statistics
-from bspdefd._cli.solving import Session, is_random, squared_norm, text_cell
+from bspdefd._cli.solving import Session, is_random, norm_of, text_cell
 from bspdefd._numbers import TimeGrid
 from bspdefd._storage.archive import ArchiveReader
 
@@ -30,7 +30,7 @@ class ForwardRun:
         self._session, self._problem, self._time = session, problem, TimeGrid(steps, problem.T)
         given = session.arguments
         self._asked = sorted({steps, *(self._time.index(t, "--times") for t in given.times or ())})
-        self._observables = {"squared_L2_norm": squared_norm, **session.file.observed()}
+        self._observables = {"squared_L2_norm": norm_of(problem), **session.file.observed()}
         self.names = [*frame_files("fields"), "samples.csv", "observables.csv", "observables.png"]
         self.names += ["failed.csv"] * (given.on_failure == "skip")
         self.names += frame_files("path") * (given.path is not None)

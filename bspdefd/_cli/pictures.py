@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
@@ -41,7 +42,9 @@ class _Canvas:
         shown = pieces(field, name, [dimension] if dimension > 1 else [])
         if len(shown) == 1:
             shown = dict(zip([name], shown.values(), strict=True))
-        return {label: view.values(shown[label]) for label in list(shown)[:_MOST_PIECES]}
+        # A part that has a name needs no u before it.
+        labels = {re.sub(r"^u_(?=\D)", "", label): label for label in list(shown)[:_MOST_PIECES]}
+        return {title: view.values(shown[label]) for title, label in labels.items()}
 
     def save(self, title: str, file: Path) -> None:
         if self.mesh.comm.rank:
@@ -62,12 +65,20 @@ def _size(values: Array) -> Array:
     return np.abs(values) if values.ndim == 1 else np.linalg.norm(values, axis=1)
 
 
-def _field(view: View, values: Array, title: str, axes: Axes, top: float | None = None) -> None:
+def _field(view: View, values: Array, title: str, axes: Axes, cover: Sequence[float] = ()) -> None:
     if view.is_line:
         axes.plot(view.x, values)
+        _hide_rounding(axes)
         axes.set(xlabel="x", title=title)
     else:
-        view.colour(axes, values, title, top)
+        view.colour(axes, values, title, cover)
+
+
+def _hide_rounding(axes: Axes) -> None:
+    """Show what is constant, to rounding, as a level line."""
+    low, high = axes.dataLim.intervaly
+    if 0 <= high - low < _ROUNDING * abs(high):
+        axes.set_ylim(high - 0.1 * abs(high), high + 0.1 * abs(high))
 
 
 def band(axes: Axes, x: Array, middle: Array, error: Array, name: str) -> None:
@@ -76,6 +87,7 @@ def band(axes: Axes, x: Array, middle: Array, error: Array, name: str) -> None:
     if np.isfinite(error).any():
         low, high = middle - 2 * error, middle + 2 * error
         axes.fill_between(x, low, high, color="C0", alpha=0.3, lw=0, label="± 2 standard errors")
+    _hide_rounding(axes)
 
 
 def few(axes: Axes, x: Array, samples: Iterable[Array]) -> None:
@@ -100,7 +112,11 @@ def draw_backward(
                 for name, values in canvas.values(view, field, field.name()).items():
                     # A pressure has other units, so it is judged only where the velocity vanishes.
                     is_judged = field.name() != "p" or peaks[fields[0].name()] <= floor
-                    if is_judged and _size(values).max(initial=0) <= floor:
+                    if field.name() == "exercise":
+                        # It is 0 or 1 at the nodes, and a polynomial overshoots between them.
+                        region = 1.0 * (values > 0.5)
+                        row.append(partial(_field, view, region, f"{name} {where}", cover=(0, 1)))
+                    elif is_judged and _size(values).max(initial=0) <= floor:
                         row.append(partial(_vanishing, f"{name} {where}"))
                     else:
                         row.append(partial(_field, view, values, f"{name} {where}"))
@@ -142,8 +158,13 @@ def draw_statistics(
 
 
 def _verdict(mean: Array, error: Array) -> str:
-    is_noise = _size(error).any() and (_size(mean) <= _BY_CHANCE * _size(error)).all()
-    return ": within noise of 0" if is_noise else ""
+    margin = _BY_CHANCE * _size(error)
+    if not margin.any():
+        return ""
+    if (_size(mean) <= margin).all():
+        return ": within noise of 0"
+    is_level = mean.ndim == 1 and (mean - margin).max() <= (mean + margin).min()
+    return ": within noise of a constant" if is_level else ""
 
 
 def _graphs(
@@ -156,6 +177,7 @@ def _graphs(
         axes.fill_between(x, mean - spread, mean + spread, color="0.88", lw=0, label=label)
         few(axes, x, samples)
         axes.plot(x, mean, color="C0", label="mean")
+        _hide_rounding(axes)
         axes.set(xlabel="x", title=name)
 
     def alone(middle: Array, error: Array, statistic: str, remark: str, axes: Axes) -> None:
@@ -178,9 +200,11 @@ def _maps(
     row: list[Panel] = [partial(_field, view, u, f"a sample of {name}") for u in samples[:2]]
     if remark := _verdict(mean, error):
         # On the scale of the samples, so that noise is not taken for a pattern.
-        top = float(np.sqrt(total.max(initial=0)))
-        shown = mean if mean.ndim == 1 else _size(mean)
-        row.append(partial(_field, view, shown, f"mean{remark}", top=top))
+        spread = float(np.sqrt(total.max(initial=0)))
+        shown, cover = _size(mean), (0.0, spread)
+        if mean.ndim == 1:
+            shown, cover = mean, (mean.mean() - spread, mean.mean() + spread)
+        row.append(partial(_field, view, shown, f"mean{remark}", cover=cover))
     else:
         row.append(partial(_field, view, mean, "mean"))
     row.append(partial(_field, view, _size(error), "standard error of the mean"))
@@ -240,6 +264,7 @@ def _histogram(axes: Axes, values: Array, mean: float, error: float) -> None:
     # What is conserved to rounding is one bar.
     span = None if np.ptp(values) > _ROUNDING * size else values[0] + size * np.array([-0.11, 0.1])
     axes.hist(values, bins=int(np.clip(len(values) ** 0.5, 5, 60)), range=span, color="0.7")
+    axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if np.isfinite([mean, error]).all():
         axes.axvspan(mean - 2 * error, mean + 2 * error, color="C0", alpha=0.3, lw=0)
         axes.axvline(mean, color="C0", label=f"mean {mean:.5g} ± {error:.2g}")

@@ -44,9 +44,13 @@ def is_random(problem: Problem[Any]) -> bool:
     return isinstance(problem, bs.ForwardProblem) and statement_of(problem).is_random
 
 
-def squared_norm(u: fd.Function) -> Form:
-    """Return the observable that every problem has."""
-    return fd.inner(u, u) * fd.dx
+def norm_of(problem: bs.ForwardProblem) -> Callable[[fd.Function], Form]:
+    """Return the observable that every problem has: the squared L2 norm of what has mass.
+
+    The rest need not converge, as a pressure under white noise does not.
+    """
+    with_mass = statement_of(problem).forms.only_with_mass
+    return lambda u: fd.inner(with_mass(u), with_mass(u)) * fd.dx
 
 
 class Session:

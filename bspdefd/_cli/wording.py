@@ -19,6 +19,10 @@ _VALUED += "|on_failure"
 # In this order, as the later ones are more general.
 _PHRASES = [
     (r"(history=)?History\(file, overwrite=True\)", "--overwrite"),
+    (
+        r", as in history=History\(file, paths=.*",
+        ", which needs Python. Leave out --history, and any --at after the time 0",
+    ),
     (r"history=(\"[^\"]*\")?", "--history"),
     (r"(xi=)?XiGrid\(([^()]*)\)", lambda m: " ".join(map("--xi-{}".format, _names(m[2])))),
     (r"starts=\(a, b\)", "--starts A,B"),
@@ -29,6 +33,7 @@ _PHRASES = [
         lambda m: f"{_flag(m[1])} {(m[2] or '').strip(chr(34) + chr(39))}".strip(),
     ),
     (rf"^(each of )?({_VALUED}) (?=must|is |are )", lambda m: f"{m[1] or ''}{_flag(m[2])} "),
+    (r"^starts has\b", "what --at or --starts asks for has"),
     (r"\bsteps and cells\b", "--steps and --cells"),
     (r"\bPass (?=--)", "Add "),
     (r"\bpass (?=--)", "add "),
@@ -37,6 +42,11 @@ _PHRASES = [
     (r"result\.path\((\w*)\)", lambda m: f"--path {m[1] if m[1].isdigit() else 'SAMPLE'}"),
     (r"result\.failed", "failed.csv"),
     (r", as with scheme\.subs\. verify\(scheme\)\.holds_if", ". `bspdefd check`"),
+    (r"Implicit Euler or BDF2 would do \([^()]*\)", "The schemes bdf1 and bdf2 would do"),
+    (r"\b[Ii]mplicit Euler or BDF2", "bdf1 or bdf2"),
+    (r"\b[Ii]mplicit Euler\b", "implicit_euler"),
+    (r"\bmore cells and steps\b", "more --cells and --steps"),
+    (r"(?<=start from )more (cells|steps)\b", r"more --\1"),
     (r"StabilityScheme that depends on s", "family in s, such as sk_rock"),
     (r"MultistepScheme(,? such as [\w-]+)", r"multistep scheme\1"),
     (r"\bThetaScheme\b(?!\()", "θ-scheme (such as theta_set3)"),

@@ -15,11 +15,15 @@ def pieces(field: fd.Function, name: str, vectors: Sequence[int]) -> dict[str, E
     """Return the parts of a field, sliced along the last axis until they are scalars or vectors.
 
     A vector stays whole if its length is one of ``vectors``. The last axis of z is never one.
+    Parts are called after their spaces, if each of those has a name of its own.
     """
     parts = field.subfunctions
-    named = {name: field} if len(parts) == 1 else {f"{name}_{i}": p for i, p in enumerate(parts)}
+    labels = [part.function_space().name for part in parts]
+    if not all(labels) or len(set(labels)) < len(parts):
+        labels = list(range(len(parts)))
+    names = [f"{name}_{label}" for label in labels] if len(parts) > 1 else [name]
     whole: dict[str, Expr] = {}
-    for label, part in named.items():
+    for label, part in zip(names, parts, strict=True):
         whole |= _sliced(part, label, vectors, field.name() == "z")
     return whole
 

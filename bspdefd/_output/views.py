@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -66,10 +67,10 @@ class View:
         values = self._gathered(self._tiling.values(expression))
         return values.reshape(-1, *expression.ufl_shape)[self._order]
 
-    def colour(self, axes: Axes, values: Array, title: str, top: float | None = None) -> None:
-        """Draw a scalar, or a vector's length with arrows; ``top`` is the largest size to show."""
+    def colour(self, axes: Axes, values: Array, title: str, cover: Sequence[float] = ()) -> None:
+        """Draw a scalar, or a vector's length with arrows, on a scale that also has ``cover``."""
         sizes = values if values.ndim == 1 else np.linalg.norm(values, axis=1)
-        style = colour_scale(sizes, top)
+        style = colour_scale(np.append(sizes, cover))
         points, count = self.corners.reshape(-1, len(self.axes)), self.corners.shape[1]
         if count == 2 or len(self.axes) == 3:
             colours = self._curved(axes, sizes.reshape(-1, count).mean(axis=1), style)
@@ -117,15 +118,12 @@ class View:
             )
 
 
-def colour_scale(values: Array, top: float | None = None) -> dict[str, Any]:
+def colour_scale(values: Array) -> dict[str, Any]:
     """Return matplotlib's keywords for a scale that is white at zero if both signs matter."""
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
     size = max(-low, high)
-    if top is not None or min(-low, high) > 0.05 * size:
-        size = max(size, top or 0.0)
-        if low >= 0:
-            return {"cmap": "viridis", "vmin": 0.0, "vmax": size or 1.0}
+    if min(-low, high) > 0.05 * size:
         return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
     if high - low <= 1e-10 * size:
         # A constant, whose rounding errors would otherwise fill the scale.

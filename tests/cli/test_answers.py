@@ -77,6 +77,13 @@ def test_failed_samples_are_listed(tmp_path, scalar):
     assert failed and failed == {row["sample"] for row in samples if row["mass"] == "nan"}
 
 
+def test_a_pressure_has_its_name_and_is_not_in_the_norm(tmp_path):
+    bspdefd(tmp_path, "run stochastic_stokes implicit_euler --cells 3 --steps 2 --samples 1")
+    (row,) = table(tmp_path / "samples.csv")
+    assert float(row["squared_L2_norm"]) == pytest.approx(2 * float(row["energy"]))
+    assert "mean_pressure" in meshio.read(tmp_path / "fields" / "fields_0.vtu").point_data
+
+
 def test_a_backward_solution_at_any_time_and_w(tmp_path):
     bspdefd(tmp_path, "run sine_wave bdf3 --cells 8 --steps 32 --at 0.51,-1 --at 0,2")
     for frame, phase in enumerate((0.51 - 1, 2)):
