@@ -9,7 +9,7 @@ taken as the definitions: E[y dW] is dt D E[y], and E[z] is D E[y] for the y tha
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from typing import Protocol
@@ -37,6 +37,43 @@ class Coefficients(Protocol):
         """Return both."""
 
 
+def checked(coefficients: Coefficients, times: Block, w: Block) -> Pair:
+    """Return the drift and the volatility, by time and node. Raise unless they are finite."""
+    both = coefficients(times, w)
+    for name, values in zip(("drift", "volatility"), both, strict=True):
+        rows, columns = np.nonzero(~np.isfinite(values))
+        if len(rows):
+            k = np.argmin(np.abs(columns - len(w) / 2))
+            raise ProblemError(
+                f"a diffusion's {name} is NaN or infinite at t = {times[rows[k], 0]:g}, w = "
+                f"{w[columns[k]]:.4g}. If the state cannot go there, say so with "
+                "bounds=(lower, upper); it must be finite on a bound that the state can reach"
+            )
+    return both
+
+
+def frozen_pieces(
+    coefficients: Coefficients, w: Block, t: float, dt: float, longest: float
+) -> Iterator[tuple[float, Block, Block]]:
+    """Yield the length, drift and variance of each of the exponentials that make up a step.
+
+    Coefficients that vary in time get the commutator-free Magnus method of order 4.
+    """
+    if not coefficients.vary_in_time:
+        drift, volatility = checked(coefficients, np.array([[t]]), w)
+        yield dt, drift[0], volatility[0] ** 2
+        return
+    points, weights, count = _GAUSS[0] / 2, _GAUSS[1] / 2, math.ceil(dt / longest - 1e-9)
+    for n in range(count):
+        drift, volatility = checked(coefficients, t + dt / count * (n + 0.5 + points[:, None]), w)
+        values = np.array([drift, volatility**2])
+        mean, trend = weights @ values, 4 * (weights * points) @ values
+        # A volatility that jumps in time must not make either factor diffuse backward.
+        trend[1] = np.clip(trend[1], -mean[1], mean[1])
+        for drift, variance in (mean - trend, mean + trend):
+            yield dt / count / 2, drift, variance
+
+
 class StateStep(Axis):
     """The matrices of a diffusion's axis, with the one that takes E of that axis's own z."""
 
@@ -53,10 +90,13 @@ class StateStep(Axis):
 class _OfZ(Transition):
     """Takes each component of z by a transition of its own."""
 
-    def __init__(self, team: Team, grids: Sequence[Sequence[StateStep]]) -> None:
+    def __init__(self, team: Team, grids: Sequence[Sequence[StateStep | None]]) -> None:
         super().__init__(team, grids)
         self._each = [
-            Transition(team, [[*axes[:k], axes[k].of_z, *axes[k + 1 :]] for axes in grids])
+            Transition(
+                team,
+                [[x and (x.of_z if j == k else x) for j, x in enumerate(axes)] for axes in grids],
+            )
             for k in range(self.dimension)
         ]
 
@@ -68,7 +108,7 @@ class _OfZ(Transition):
 class StateTransition(Transition):
     """A transition whose axes are those of diffusions."""
 
-    def __init__(self, team: Team, grids: Sequence[Sequence[StateStep]]) -> None:
+    def __init__(self, team: Team, grids: Sequence[Sequence[StateStep | None]]) -> None:
         super().__init__(team, grids)
         self._steps = grids
 
@@ -125,40 +165,12 @@ class StateAxis(Line):
         if key not in self._steps:
             if len(self._steps) >= _KEPT:
                 del self._steps[next(iter(self._steps))]
-            if self.varies_in_time:
-                count = math.ceil(dt / self.longest - 1e-9)
-                halves = [
-                    x for n in range(count) for x in self._halves(t + n * dt / count, dt / count)
-                ]
-                self._steps[key] = reduce(np.matmul, halves)
-            else:
-                drift, volatility = self._checked(np.array([[t]]))
-                self._steps[key] = self._exponential(dt, drift[0], volatility[0] ** 2)
+            pieces = frozen_pieces(self.coefficients, self.points(0.0), t, dt, self.longest)
+            self._steps[key] = reduce(np.matmul, (self._exponential(*each) for each in pieces))
         return self._steps[key]
 
-    def _halves(self, t: float, dt: float) -> list[Block]:
-        """Return the factors of the commutator-free Magnus method of order 4."""
-        points, weights = _GAUSS[0] / 2, _GAUSS[1] / 2
-        drift, volatility = self._checked(t + dt * (0.5 + points[:, None]))
-        values = np.array([drift, volatility**2])
-        mean, trend = weights @ values, 4 * (weights * points) @ values
-        # A volatility that jumps in time must not make either factor diffuse backward.
-        trend[1] = np.clip(trend[1], -mean[1], mean[1])
-        return [self._exponential(dt / 2, *(mean + sign * trend)) for sign in (-1, 1)]
-
     def _checked(self, times: Block) -> Pair:
-        w = self.points(0.0)
-        both = self.coefficients(times, w)
-        for name, values in zip(("drift", "volatility"), both, strict=True):
-            rows, columns = np.nonzero(~np.isfinite(values))
-            if len(rows):
-                k = np.argmin(np.abs(columns - len(w) / 2))
-                raise ProblemError(
-                    f"a diffusion's {name} is NaN or infinite at t = {times[rows[k], 0]:g}, w = "
-                    f"{w[columns[k]]:.4g}. If the state cannot go there, say so with "
-                    "bounds=(lower, upper); it must be finite on a bound that the state can reach"
-                )
-        return both
+        return checked(self.coefficients, times, self.points(0.0))
 
     def _exponential(self, dt: float, drift: Block, variance: Block) -> Block:
         by = self._differences

@@ -131,15 +131,19 @@ class Adaptation:
         )
         chosen, sample = waiting, {}
         if _nodes(waiting) > min(room, _WORTH_SAMPLING):
-            guesses, tried = self._guesses(waiting, scale)
+            # Nothing is known of a grid above others that wait, and it cannot go without them.
+            tied = {k for index in waiting if self._is_early(index) for k in indices.below(index)}
+            tied, free = tied.difference(self._known), [k for k in waiting if k not in tied]
+            guesses, tried = self._guesses(free, scale)
             best = _most_profitable(tried, np.array([guesses[k] for k in tried]), goal)
-            spare = room - _nodes(_sample_of(waiting, guesses))
+            spare = room - _nodes(tied) - _nodes(_sample_of(free, guesses))
             if ahead > _HOPELESS and _nodes(best) > room:
                 return
             chosen = best[: np.searchsorted(np.cumsum([*map(count, best)]), spare, side="right")]
             # Part of a level gains little: the sample alone may show that none of it is needed.
             chosen = chosen if chosen == best or ahead > error / 2 else []
-            sample = _sample_of(sorted(set(waiting).difference(chosen)), guesses)
+            sample = _sample_of(sorted(set(free).difference(chosen)), guesses)
+            chosen = [*chosen, *tied]
             if _nodes([*chosen, *sample]) > room:
                 return
         now.closed.update(closing)
@@ -149,6 +153,9 @@ class Adaptation:
         if closing and not now.pending:
             # All above them wait for grids that add next to nothing, and so would add no more.
             self.next_round()
+
+    def _is_early(self, index: Index) -> bool:
+        return any(k not in self._known for k in indices.parents(index))
 
     def _guesses(self, grids: list[Index], scale: Block) -> tuple[dict[Index, float], list[Index]]:
         """Return the likely sizes of the surpluses, and the grids of kinds that have been tried."""

@@ -23,6 +23,7 @@ class Batch:
 
     def __init__(self, grids: Sequence[Index], dimension: int) -> None:
         self.grids, self.dimension = tuple(grids), dimension
+        self.shapes = list(map(levels_of, self.grids))
         self.slots = max(1, *map(len, self.grids))
         self._counts = np.array(list(map(count, self.grids)))
         self.total = int(self._counts.sum())
@@ -30,7 +31,7 @@ class Batch:
     def _runs(self) -> Iterator[tuple[tuple[int, ...], slice, slice]]:
         """Yield the levels, the grids and the nodes of each run of grids with the same levels."""
         grid = node = 0
-        for shape, run in itertools.groupby(map(levels_of, self.grids)):
+        for shape, run in itertools.groupby(self.shapes):
             grids = len(list(run))
             nodes = grids * int(self._counts[grid])
             yield shape, slice(grid, grid + grids), slice(node, node + nodes)
@@ -60,6 +61,16 @@ class Batch:
                     along.ravel(), grids.stop - grids.start
                 )
         return x
+
+    @cached_property
+    def moving(self) -> dict[tuple[int, int], NDArray[np.intp]]:
+        """By axis and level: the nodes of the grids that have it, and their places on the axis."""
+        found: dict[tuple[int, int], list[NDArray[np.intp]]] = {}
+        for index, end, size in zip(self.grids, np.cumsum(self._counts), self._counts, strict=True):
+            places = np.indices([count((pair,)) for pair in index]).reshape(len(index), size)
+            for pair, along in zip(index, places, strict=True):
+                found.setdefault(pair, []).append(np.array([np.arange(end - size, end), along]))
+        return {pair: np.hstack(parts) for pair, parts in found.items()}
 
     @cached_property
     def grid_of(self) -> NDArray[np.intp]:

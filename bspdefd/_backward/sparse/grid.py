@@ -15,8 +15,8 @@ from bspdefd._backward.discretisation import Discretisation
 from bspdefd._backward.grid.base import Grid, Nodes
 from bspdefd._backward.grid.transition import Transition
 from bspdefd._backward.sparse.batch import Batch
-from bspdefd._backward.sparse.indices import Index, levels_of
-from bspdefd._backward.sparse.levels import axis_between
+from bspdefd._backward.sparse.indices import Index
+from bspdefd._backward.sparse.space import Space
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.exchange import share
 
@@ -43,30 +43,25 @@ class SparseGrid(Grid):
     def __init__(
         self,
         of: Discretisation,
+        space: Space,
         grids: Sequence[Index],
         coefficients: Sequence[float] | None = None,
     ) -> None:
-        self._of, self.coefficients = of, coefficients
+        self._of, self._space, self.coefficients = of, space, coefficients
         self.is_part = coefficients is None
         self.batch = batch = Batch(grids, of.problem.noise_dim)
         self._own = share(batch.total, of.team.rank, of.team.size)
         self._labels = np.arange(batch.total)[self._own]
         self._room = np.zeros((batch.dimension + 1, len(self._labels), of.rows.size))
-        self._levels = list(map(levels_of, grids))
 
     def nodes(self, t: float) -> Nodes:
         """Return the nodes at time ``t``. At t = 0 they are all at the start."""
-        w = self._of.problem.start + math.sqrt(t) * self.batch.x[self._own]
+        w = self._space.nodes(self.batch, t, self._own)
         return _SlottedNodes(w, self._labels, self.batch.motions[self._own], self._room)
 
     def transition(self, t: float, later: float, dt: float, steps: int) -> Transition:
         """Return what takes expectations of fields at the time ``later``."""
-        axes = {
-            levels: [axis_between(level, t, later) for level in levels]
-            + [None] * (self.batch.slots - len(levels))
-            for levels in set(self._levels)
-        }
-        return Transition(self._of.team, [axes[levels] for levels in self._levels])
+        return self._space.transition(self._of.team, self.batch, t, later, dt, steps)
 
     def size(self, t: float) -> int:
         """Return the number of nodes."""
@@ -74,10 +69,10 @@ class SparseGrid(Grid):
 
     def shares_at(self, t: float, block: Block, w: Block) -> Block:
         """Return this member's share of each grid's interpolant at ``w``."""
-        x = (w - self._of.problem.start) / math.sqrt(t) if t else 0 * w
+        weights = self._space.weights(self.batch, t, w)[self._own]
         places = (self.batch.grid_of[self._own], np.arange(len(block)))
         shape = (len(self.batch.grids), len(block))
-        matrix = scipy.sparse.csr_array((self.batch.weights(x[None])[0, self._own], places), shape)
+        matrix = scipy.sparse.csr_array((weights, places), shape)
         matrix.eliminate_zeros()
         lines = np.asarray(block).reshape(len(block), math.prod(block.shape[1:]))
         return (matrix @ lines).reshape(shape[0], *block.shape[1:])

@@ -19,6 +19,7 @@ from bspdefd._backward.sparse.grid import SparseGrid
 from bspdefd._backward.sparse.indices import as_index, coarse_first, coefficients
 from bspdefd._backward.sparse.search import Search
 from bspdefd._backward.sparse.settings import budget_of, require_near
+from bspdefd._backward.sparse.space import space_of
 from bspdefd._backward.sparse.surpluses import Surpluses, Values
 from bspdefd._backward.steps.resolution import Answer, Resolution
 from bspdefd._backward.steps.sweep import Sweep
@@ -48,7 +49,8 @@ class SparseResolution(Resolution):
         problem, self._xi = of.problem, xi or XiGrid()
         self._of, self._time, self._solve = of, time, solve
         self._paths = np.empty((0, len(time.times), problem.noise_dim)) if paths is None else paths
-        require_near(self._paths, time.times, problem.start)
+        self._space = space_of(problem, time)
+        require_near(self._paths, time.times, self._space)
         self.tolerance = choose(self._xi, problem.T, time.largest, order)[1]
         self._budget = budget_of(self._xi, self.tolerance, problem.noise_dim, of.rows.total)
         values = of.problem.noise_dim * of.rows.total / of.rows.comm.size
@@ -62,15 +64,22 @@ class SparseResolution(Resolution):
             self._surpluses,
             self._of.problem.noise_dim,
             self._budget,
-            lambda *a: self._searcher()(*a),
+            lambda *a: self._informed()(*a),
         )
         self._seen: Values = {}
         """The grids of the sweep under way, at the points that it has passed."""
         self._failure = ""
 
     def _searcher(self) -> Search:
-        self._search = self._search or Search(self._of, self._time.times)
+        self._search = self._search or Search(self._of, self._space, self._time.times)
         return self._search
+
+    def _informed(self) -> Search:
+        """Return a search that knows the solution so far, if the data act on that."""
+        of = self._of
+        if not (of.driver_parts or of.linear.by_member):
+            return self._searcher()
+        return Search(of, self._space, self._time.times, self._surpluses.outline())
 
     def plan(self) -> tuple[int, str]:
         """Return the most nodes that a sweep will hold, and words for them."""
@@ -93,15 +102,17 @@ class SparseResolution(Resolution):
                 grid = self.following(ended)
         weights = coefficients(dict.fromkeys(self._surpluses.values, 1.0))
         grids = coarse_first(weights)
-        return SparseGrid(self._of, grids, [weights[index] for index in grids])
+        return SparseGrid(self._of, self._space, grids, [weights[index] for index in grids])
 
     def likely(self, t: float, w: Block, deviations: float) -> NDArray[np.bool_]:
         """Return which ``w`` are within ``deviations`` on every axis."""
-        return np.asarray(np.abs(w - self._of.problem.start).max(axis=1) <= deviations * t**0.5)
+        return self._space.within(t, w, deviations)
 
     def _next_batch(self) -> SparseGrid:
         self._seen = {}
-        return SparseGrid(self._of, next(batches(self._adaptation.progress.pending, self._batch)))
+        return SparseGrid(
+            self._of, self._space, next(batches(self._adaptation.progress.pending, self._batch))
+        )
 
     def after_step(self, sweep: Sweep) -> None:
         """Keep each grid's values on the paths, and at t = 0 at the start."""
@@ -205,7 +216,7 @@ class SparseResolution(Resolution):
     def grid_from(self, description: dict[str, Any]) -> Grid:
         """Return the grid that has this description."""
         grids = list(map(as_index, description["grids"]))
-        return SparseGrid(self._of, grids, description["coefficients"])
+        return SparseGrid(self._of, self._space, grids, description["coefficients"])
 
     def save(self, archive: ArchiveWriter) -> dict[str, Any]:
         """Write the values of the solved grids, and return the rest as JSON."""

@@ -21,12 +21,15 @@ from bspdefd._backward.sparse import indices
 from bspdefd._backward.sparse.batch import Batch, batches
 from bspdefd._backward.sparse.indices import Index
 from bspdefd._backward.sparse.levels import HIGHEST
+from bspdefd._backward.sparse.space import Space
 from bspdefd._blocks.evaluate import Interpolant, Load
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.exchange import share
 from bspdefd._forms.reductions import terminals
 
-_POINTS, _TAILS = 256, np.array([2.6, 3.4, 4.2])
+_POINTS, _TAILS = 256, np.array([2.6, 3.4, 4.2, 5.0])
+# As many points again have about so many axes spread wider, to find corners such as w0, w1 > 2.
+_WIDE_AXES, _WIDER, _WIDEST = 4, 2.5, 5.5
 _MOST_TIMES, _WITNESSES, _MOST_AXES = 32, 8, 6
 _EXPLAINED = 3
 # In standard deviations: a drift through z that takes the answer from beyond the coarse grids.
@@ -35,23 +38,33 @@ _CHUNK = 2**19
 
 
 class Search:
-    """An `adaptation.Search`. The terminal value stands in for the solution in the driver."""
+    """An `adaptation.Search`.
 
-    def __init__(self, of: Discretisation, times: Block) -> None:
-        self._of, dimension = of, of.problem.noise_dim
+    The terminal value stands in for the solution in the driver and the operator. So does its
+    ``outline``, as `Surpluses` has it, since the solution may owe its size to other data.
+    """
+
+    def __init__(
+        self,
+        of: Discretisation,
+        space: Space,
+        times: Block,
+        outline: tuple[Block, Block] | None = None,
+    ) -> None:
+        self._of, self._space, self._outline, dimension = of, space, outline, of.problem.noise_dim
         self._times = times[np.unique(np.linspace(1, len(times) - 1, _MOST_TIMES).astype(int))]
         # The same on every layout of ranks, and with no pattern that a field could have.
         numbers = of.rows.numbering.rows
         self._signs = [np.sin(phase * (1.0 + numbers) ** 2) for phase in (1.1, 2.3)]
         self._masses = abs(of.linear.plain_mass.csr).sum(axis=1)
         tails = np.concatenate([_TAILS, -_TAILS])
-        random = np.random.default_rng(0).standard_normal((_POINTS, dimension))
+        random, weights = _random_points(dimension)
         drift = self._drift()
         if np.linalg.norm(drift) > _NOTABLE_DRIFT:
-            random[::4] += drift
+            random[:_POINTS:4] += drift
         self._x = np.concatenate([random, np.kron(np.eye(dimension), tails[:, None])])
         chances = np.tile(ndtr(0.4 - np.abs(tails)), dimension)
-        self._chances = np.concatenate([np.full(_POINTS, 1 / _POINTS), chances])
+        self._chances = np.concatenate([weights, chances])
         self._at_nodes: dict[Index, Block] = {}
         self._values, norms = self._data(self._x)
         norms = self._chances @ np.nan_to_num(norms, posinf=0.0)
@@ -87,9 +100,11 @@ class Search:
     def _fields(self, x: Block) -> Iterator[Block]:
         """Yield each datum that depends on w, in the units of y, and averaged over time."""
         of, problem, forms = self._of, self._of.problem, self._of.problem.forms
-        final = problem.start + math.sqrt(problem.T) * x
+        final = self._space.place(problem.T, x)
         of.set_time(problem.T)
         yield (y := np.asarray(of.terminal_y(final)))
+        if of.obstacle is not None:
+            yield np.maximum(y, of.obstacle(final))
         per_load = problem.T / self._masses
         if of.driver_parts:
             # Each part of z is tied to its own axis, so that a product of two of them shows.
@@ -116,8 +131,24 @@ class Search:
             total = np.zeros(y.shape)
             for t in self._times:
                 of.set_time(t)
-                total += datum(t, problem.start + math.sqrt(t) * x)
+                total += datum(t, self._space.place(t, x))
             yield total / len(self._times)
+        if self._outline is not None:
+            yield from per_load * self._on_outline(x, *self._outline)
+
+    def _on_outline(self, x: Block, middle: Block, changes: Block) -> Block:
+        """Return the loads of the driver and the operator for that solution, at a few times."""
+        of, T = self._of, self._of.problem.T
+        times, z = self._times[:: -max(len(self._times) // 4, 1)], x[..., None] * (changes / T**0.5)
+        totals = np.zeros((2, len(x), len(middle)))
+        for t in times:
+            of.set_time(t)
+            w, y = self._space.place(t, x), middle + math.sqrt(t / T) * x @ changes
+            if of.driver_parts:
+                totals[0] += of.driver(w, y, z)
+            if of.linear.by_member:
+                totals[1] += of.linear.of(w, strict=False).stiffness(t) @ y
+        return totals[[bool(of.driver_parts), bool(of.linear.by_member)]] / len(times)
 
     def _data(self, x: Block) -> tuple[Block, Block]:
         """Return a few projections of the data at the points ``x``, and the norms of the data."""
@@ -165,11 +196,11 @@ class Search:
             explained = (counts @ np.abs(surplus @ each.reshape(len(grids), -1))).reshape(
                 each.shape[1:]
             )
-            missed = self._chances @ residuals
+            explained = explained / self._units
             # Data that are not finite are reported by the solve, which knows where they matter.
-            missed = np.where(
-                missed > _EXPLAINED * self._chances @ explained / self._units, missed, 0
-            )
+            residuals, explained = np.nan_to_num([residuals, explained], posinf=0.0)
+            missed = self._chances @ residuals
+            missed = np.where(missed > _EXPLAINED * self._chances @ explained, missed, 0)
         missed, column = self._of.team.everyone.bcast((float(missed.max()), int(missed.argmax())))
         if missed < 1e-9:
             return 0.0, []
@@ -188,6 +219,15 @@ class Search:
             _unknown_grid(_axes_at_fault(residual, x), place) for x in self._x[worst[:_WITNESSES]]
         ]
         return missed, [index for index in found if max(indices.levels_of(index)) <= HIGHEST]
+
+
+def _random_points(dimension: int) -> tuple[Block, Block]:
+    """Return points and their weights in a mean over the standard normal law."""
+    generator, often = np.random.default_rng(0), min(_WIDE_AXES / dimension, 1.0)
+    x = generator.standard_normal((2 * _POINTS, dimension))
+    x[_POINTS:] *= np.where(generator.random((_POINTS, dimension)) < often, _WIDER, 1.0)
+    ratios = (1 - often + often / _WIDER * np.exp((1 - _WIDER**-2) * x**2 / 2)).prod(axis=1)
+    return x.clip(-_WIDEST, _WIDEST), 1 / (_POINTS * (1 + ratios))
 
 
 def _axes_at_fault(residual: Callable[[Block], Block], x: Block) -> list[int]:

@@ -7,11 +7,12 @@ import math
 from bspdefd._backward.grid.lattice import COVERED, XiGrid
 from bspdefd._backward.problem import BackwardStatement
 from bspdefd._backward.sparse.adaptation import Budget
+from bspdefd._backward.sparse.space import Space
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._errors import ProblemError
 
 FEWEST_MOTIONS = 4
-_SPARSE = "a sparse ξ-grid, which four or more Brownian motions get"
+_SPARSE = "a sparse ξ-grid, which four or more Brownian motions or diffusions get"
 # These do not depend on the machine, so neither does a result. A node costs more with more motions.
 _USUAL_NODES, _TRIAL_NODES, _MOST_NODES, _PLAIN_MOTIONS = 30_000, 60_000, 150_000, 10
 _USUAL_VALUES, _FEW_NODES = 2 * 10**7, 3_000
@@ -32,23 +33,17 @@ def is_sparse(xi: XiGrid | None, problem: BackwardStatement, starts: object) -> 
         raise ProblemError(f"{_SPARSE}, has no spacing, width or radius: give tolerance or nodes")
     if starts is not None:
         raise ProblemError(f"starts cannot be combined with {_SPARSE}: solve once for each start")
-    if problem.state is not None:
-        raise ProblemError(
-            f"a state cannot be combined with {_SPARSE}, so a problem has at most three "
-            "Diffusions. A state that is a function of t and W, as geometric Brownian motion is, "
-            "can be written out in the data, with noise_dim"
-        )
     return True
 
 
-def require_near(paths: Block, times: Block, start: Block) -> None:
+def require_near(paths: Block, times: Block, space: Space) -> None:
     """Raise if a history's path goes where the polynomials of a sparse grid mean nothing."""
-    far = (abs(paths - start) > COVERED * times[:, None] ** 0.5 + 1e-12).any(axis=(0, 2))
-    if far.any():
-        raise ProblemError(
-            f"at t = {times[far][0]:g} a path of the history is outside what a sparse ξ-grid "
-            f"covers, which is {COVERED:g} sqrt(t) from the start on each axis"
-        )
+    for t, w in zip(times, paths.swapaxes(0, 1), strict=True) if len(paths) else ():
+        if not space.within(t, w, COVERED).all():
+            raise ProblemError(
+                f"at t = {t:g} a path of the history is outside what a sparse ξ-grid covers, which "
+                f"is {COVERED:g} standard deviations on each axis, or {COVERED:g} sqrt(t) for W"
+            )
 
 
 def budget_of(xi: XiGrid, tolerance: float, motions: int, unknowns: int) -> Budget:

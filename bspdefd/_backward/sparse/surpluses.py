@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bspdefd._backward.discretisation import Discretisation
-from bspdefd._backward.sparse.indices import Index, coefficients, differences
+from bspdefd._backward.sparse.indices import Index, coefficients, differences, levels_of
 from bspdefd._blocks.kernels.native import Block
 
 Values = dict[str, Block]
@@ -55,6 +55,19 @@ class Surpluses:
                 where = (slice(None), [slot[axis] for axis, _ in index]) if name == "z" else ...
                 total[name][where] += weight * block
         return total
+
+    def outline(self) -> tuple[Block, Block]:
+        """Return y at the start, and about how much a standard deviation of each axis moves it."""
+        y, z = self.total["y"][0], self.total["z"][0]
+        changes = np.zeros(z.shape)
+        for index in self.values:
+            if index and max(levels_of(index)) <= 2:
+                axes = [axis for axis, _ in index]
+                changes[axes] += sum(
+                    sign * self.values[k]["y"][0] for k, sign in differences(index)
+                )
+        slopes = math.sqrt(self._of.problem.T) * z
+        return y, slopes + np.where(slopes * changes < 0, -changes, changes)
 
     def norms(self, values: Values) -> Block:
         """Return about the L2 norms of y and of sqrt(T) z, by field, point and component."""
