@@ -8,6 +8,9 @@ from collections.abc import Sequence
 
 from mpi4py import MPI
 
+Levels = int | list[int]
+"""The steps or the cells of a study."""
+
 
 def say(line: str = "") -> None:
     """Print on the first rank."""

@@ -1,13 +1,14 @@
 """The rates of Tables 1 and 2 of Nie, Sun and Deng. docs/methods.md says why the sizes differ."""
 
 from functools import partial
+from types import ModuleType
 
 import firedrake as fd
 from bspdefd.problems import subdiffusion, subdiffusion_brief
 from bspdefd.schemes.bdf1 import scheme
 
 import bspdefd as bs
-from benchmarks.suite import say
+from benchmarks.suite import Levels, say
 
 # By (alpha, H1, H2): the measured and the predicted rate that the paper prints.
 TABLE_1 = {
@@ -31,7 +32,7 @@ TABLE_2 = {
 def main() -> bool:
     """Print all 12 rows, and check the predictions; the measured rates are not asymptotic."""
     ensemble, held = fd.Ensemble(fd.COMM_WORLD, 1), True
-    tables = [
+    tables: list[tuple[dict, ModuleType, Levels, Levels, int]] = [
         (TABLE_1, subdiffusion, [16, 32, 64, 128], 512, 200),
         (TABLE_2, subdiffusion_brief, 2048, [8, 16, 32, 64], 100),
     ]

@@ -7,7 +7,7 @@ import firedrake as fd
 from bspdefd.schemes.implicit_euler import scheme
 
 import bspdefd as bs
-from benchmarks.suite import say
+from benchmarks.suite import Levels, say
 
 # The theorems lose a logarithm or an ε, which shows most where a rate reaches its cap.
 ALLOWANCE = 0.2
@@ -26,8 +26,9 @@ def problem(cells: int, comm: Any, white: bool) -> bs.ForwardProblem:
 def main() -> bool:
     """Print the four studies."""
     ensemble, held = fd.Ensemble(fd.COMM_WORLD, 1), True
+    levels: list[tuple[Levels, Levels]] = [([64, 128, 256, 512], 512), (2**14, [4, 8, 16, 32])]
     for white in (True, False):
-        for steps, cells in [([64, 128, 256, 512], 512), (2**14, [4, 8, 16, 32])]:
+        for steps, cells in levels:
             study = bs.convergence(
                 partial(problem, white=white),
                 scheme,

@@ -212,7 +212,7 @@ def test_an_installed_wheel_works_outside_the_checkout(tmp_path):
 
     assert installed(2, "run", "sine_wave", "mine.py", "--output", ".").returncode == 0
     assert results(work)["error_y_L2"] < 2e-5
-    words = "estimate stochastic_heat implicit_euler --tolerance 5e-3 --seed 1 --output".split()
+    words = ["estimate", "stochastic_heat", "bdf1", "--tolerance=5e-3", "--seed=1", "--output"]
     assert installed(1, *words, "whole").returncode == 0
     kill_midway(2, [*launcher(), *words, "cut", "--checkpoint-interval", "0"], work / "cut")
     assert installed(2, *words, "cut", "--resume").returncode == 0
