@@ -91,7 +91,7 @@ def by_hand(
             level[:, k] = y.dat.data_ro, z.dat.data_ro, F.dat.data_ro
     w.assign(0)
     y.dat.data_wo[:] = level[0, 32]
-    return watch.seconds, fd.assemble((y - exact_y) ** 2 * fd.dx(degree=10)) ** 0.5
+    return watch.steady(), fd.assemble((y - exact_y) ** 2 * fd.dx(degree=10)) ** 0.5
 
 
 def own_error(problem: Any, method: bs.Scheme, steps: int, taken: int, key: str) -> float:

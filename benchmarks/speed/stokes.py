@@ -74,7 +74,7 @@ def by_hand(Z: Any, ours: Rival) -> tuple[float, float]:
             level[k] = velocity.dat.data_ro.ravel()
     w.assign(0)
     velocity.dat.data_wo[:] = level[32].reshape(-1, 2)
-    return watch.seconds, fd.assemble((u - flow * sine) ** 2 * dx) ** 0.5
+    return watch.steady(), fd.assemble((u - flow * sine) ** 2 * dx) ** 0.5
 
 
 def main() -> bool:

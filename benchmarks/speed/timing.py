@@ -23,12 +23,18 @@ class Stopwatch:
 
     def __init__(self) -> None:
         self.seconds = 0.0
+        self._laps: list[float] = []
 
     def __enter__(self) -> None:
         self._started = time.perf_counter()
 
     def __exit__(self, *_: object) -> None:
-        self.seconds += time.perf_counter() - self._started
+        self._laps.append(time.perf_counter() - self._started)
+        self.seconds += self._laps[-1]
+
+    def steady(self) -> float:
+        """Return the seconds with the longest lap as any other, so that no one-off is scaled up."""
+        return (self.seconds - max(self._laps)) * len(self._laps) / (len(self._laps) - 1)
 
 
 def timed(action: Callable[[], Any]) -> tuple[float, Any]:
