@@ -114,7 +114,7 @@ def draw_backward(
                     is_judged = field.name() != "p" or peaks[fields[0].name()] <= floor
                     if field.name() == "exercise":
                         # It is 0 or 1 at the nodes, and a polynomial overshoots between them.
-                        region = 1.0 * (values > 0.5)
+                        region = (values > 0.5).astype(np.float64)
                         row.append(partial(_field, view, region, f"{name} {where}", cover=(0, 1)))
                     elif is_judged and _size(values).max(initial=0) <= floor:
                         row.append(partial(_vanishing, f"{name} {where}"))
@@ -264,7 +264,7 @@ def _histogram(axes: Axes, values: Array, mean: float, error: float) -> None:
     # What is conserved to rounding is one bar.
     span = None if np.ptp(values) > _ROUNDING * size else values[0] + size * np.array([-0.11, 0.1])
     axes.hist(values, bins=int(np.clip(len(values) ** 0.5, 5, 60)), range=span, color="0.7")
-    axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.yaxis.get_major_locator().set_params(integer=True)
     if np.isfinite([mean, error]).all():
         axes.axvspan(mean - 2 * error, mean + 2 * error, color="C0", alpha=0.3, lw=0)
         axes.axvline(mean, color="C0", label=f"mean {mean:.5g} ± {error:.2g}")
