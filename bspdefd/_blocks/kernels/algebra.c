@@ -34,32 +34,6 @@ OPERATION(multiply)
     return 0;
 }
 
-/* out[o, i, :] = sum_j A[i, j] x[o, j, :], where the last axis has `inner` entries. */
-void combine(long outer, long targets, long sources, long inner, const csr *a, const double *x,
-             double *out)
-{
-    enum { VECTORS = 4, STRIP = VECTORS * LANES };
-    for (long o = 0; o < outer; o++, x += sources * inner, out += targets * inner) {
-        long first = 0;
-        for (; first + STRIP <= inner; first += STRIP)
-            for (long i = 0; i < targets; i++) {
-                lanes sum[VECTORS] = {0};
-                for (long k = a->starts[i]; k < a->starts[i + 1]; k++) {
-                    const lanes *from = (const lanes *)(x + a->columns[k] * inner + first);
-                    for (int v = 0; v < VECTORS; v++) sum[v] += a->values[k] * from[v];
-                }
-                memcpy(out + i * inner + first, sum, sizeof sum);
-            }
-        for (long i = 0; i < targets && first < inner; i++) {
-            double *restrict to = out + i * inner;
-            for (long c = first; c < inner; c++) to[c] = 0.0;
-            for (long k = a->starts[i]; k < a->starts[i + 1]; k++)
-                for (long c = first; c < inner; c++)
-                    to[c] += a->values[k] * x[a->columns[k] * inner + c];
-        }
-    }
-}
-
 typedef int64_t bits __attribute__((may_alias));
 
 /* The largest magnitude in each member. Compared as bits, so that a NaN is the largest of all. */

@@ -140,7 +140,6 @@ _ROUTINES = {
     "make_panels": ("factor.c", 1, 5),
     "trace_panels": ("cholesky.c", 1, 6),
     "factorise_panels": ("cholesky.c", 1, 9),
-    "combine": ("algebra.c", 4, 3),
     "largest": ("algebra.c", 2, 2),
     "largest_of_each": ("algebra.c", 3, 2),
     "correct": ("algebra.c", 3, 4),

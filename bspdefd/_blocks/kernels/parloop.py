@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives, extract_type
 
 from bspdefd._blocks.kernels.native import Block, Unsupported, address
-from bspdefd._blocks.kernels.operation import Operation, run_now
+from bspdefd._blocks.kernels.operation import Operation
 from bspdefd._blocks.kernels.wrapper import Argument, element_loop
 from bspdefd._errors import PerformanceWarning, warn
 from bspdefd._versions import FIREDRAKE
@@ -254,10 +254,6 @@ class BlockParloop:
         return Operation(
             function, self._rows, integers, numbers, work, self._flops, held, renew=self.operation
         )
-
-    def __call__(self, inputs: Sequence[Block]) -> Block:
-        """Return the output for the members whose varying data are the rows of ``inputs``."""
-        return run_now(self.operation(), len(inputs[0]), self.inputs_among(inputs))
 
     def inputs_among(self, blocks: Sequence[Block]) -> list[Block]:
         """Return the ``used`` ones of the blocks of all varying data."""
