@@ -51,7 +51,7 @@ def problem(**changes):
         ({"operator": lambda t, y, v: y * v}, "dx"),
         ({"noise_dim": 129}, "from 1 to 128"),
         ({"start": [0, 0]}, "start has shape"),
-        ({"V": V * V}, "VectorFunctionSpace"),
+        ({"V": V * V}, "the space is mixed: give a tuple"),
         ({"V": fd.FunctionSpace(mesh, "DG", 1)}, "discontinuous"),
         ({"V": mesh}, "FunctionSpace"),
     ],

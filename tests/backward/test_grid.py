@@ -40,6 +40,20 @@ def test_expectations_do_not_amplify_over_many_steps_edges_included(radius):
             np.testing.assert_allclose(matrix @ nodes, nodes, atol=1e-11)
 
 
+def test_a_fine_lattice_has_the_rows_of_the_odd_reflection():
+    weights, field = stencils(150.0, 6)[1], np.random.default_rng(0).standard_normal(601)
+    padded = np.pad(field, len(weights) // 2, "reflect", reflect_type="odd")
+    matrix = folded(weights, range(-297, 301), 300)
+    np.testing.assert_allclose(matrix @ field, np.correlate(padded, weights)[3:], atol=1e-12)
+
+
+def test_a_component_in_tiny_units_is_not_taken_for_rounding():
+    W = fd.VectorFunctionSpace(fd.UnitIntervalMesh(1), "CG", 1, dim=2)
+    problem = bs.BackwardProblem(W, 1, terminal=lambda w: (1e6 + w[0], 1e-9 * fd.cos(4 * w[0])))
+    y = bs.solve(problem, theta_set3.scheme, 32).y.dat.data_ro[0]
+    assert y[1] * 1e9 == pytest.approx(math.exp(-8), rel=1e-4)
+
+
 @pytest.mark.parametrize("steps", [8, 64])
 @pytest.mark.parametrize("module", [euler, theta_set3, theta_memoryless])
 @pytest.mark.parametrize(("example", "cells"), [(sine_wave, 80), (logistic_front, 8)])

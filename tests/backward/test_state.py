@@ -68,6 +68,42 @@ def test_the_mean_of_a_state(state, mean):
     assert values(bs.solve(problem, trapezoid, 8))[0] == pytest.approx(mean, rel=1e-5)
 
 
+def during(first, last, value, otherwise):
+    return lambda t, w: fd.conditional(fd.And(t > first, t < last), value, otherwise)
+
+
+@pytest.mark.parametrize(
+    ("drift", "volatility", "mean", "variance"),
+    [
+        (0.5, during(0.33, 2, 1.5, 1), 0.5, 0.33 + 0.67 * 1.5**2),
+        (during(0.41, 0.412, 400, 0), 1, 0.8, 1),
+        (lambda t, w: 300 * fd.exp(-1e6 * (t - 0.4123) ** 2), 1, 0.3 * math.sqrt(math.pi), 1),
+        (0.5, during(0.5, 0.504, 30, 1), 0.5, 0.996 + 0.004 * 30**2),
+        (0.5, during(0.1, 0.6, 0, 1), 0.5, 0.5),
+        (0.5, lambda t, w: 1 - t, 0.5, 1 / 3),
+        (0.5, lambda t, w: fd.cos(math.pi * t), 0.5, 1 / 2),
+    ],
+)
+def test_coefficients_that_jump_peak_or_vanish_in_time(drift, volatility, mean, variance):
+    state = bs.Diffusion(drift, volatility)
+    problem = bs.BackwardProblem(V, 1, terminal=lambda w: fd.cos(w[0]), state=state)
+    exact = math.exp(-variance / 2) * np.array([math.cos(mean), -math.sin(mean)])
+    assert values(bs.solve(problem, trapezoid, 4)) == pytest.approx(exact, rel=1e-5)
+
+
+def test_a_drift_between_the_nodes_is_seen():
+    state = bs.Diffusion(lambda t, w: 30 * fd.exp(-5000 * (w - 0.2) ** 2))
+    problem = bs.BackwardProblem(V, 1, terminal=lambda w: w[0], state=state)
+    with pytest.warns(bs.ResolutionWarning):
+        assert values(bs.solve(problem, trapezoid, 4))[0] > 0.3
+
+
+def test_a_drift_that_is_singular_at_a_bound_is_not_warned_of():
+    bessel = bs.Diffusion(lambda t, w: 1 / w, 1, 1, (1e-3, None))
+    problem = bs.BackwardProblem(V, 1, terminal=lambda w: w[0] ** 2, state=bessel)
+    assert values(bs.solve(problem, trapezoid, 8)) == pytest.approx([4, 2], rel=1e-4)
+
+
 def test_histories_and_starts_of_a_state(tmp_path):
     problem, exact = bond(1, 0.04, 0.6, 0.1)
     solution = bs.solve(problem, bdf3.scheme, 24, history=tmp_path / "run.h5", starts=(0, 0.3))

@@ -36,6 +36,13 @@ class Coefficients(Protocol):
     def __call__(self, t: Block | float, w: Block | float) -> Pair:
         """Return both."""
 
+    @property
+    def cuts(self) -> Block:
+        """The times between which both are smooth in t."""
+
+    def in_z(self, t: float, w: Block) -> Block:
+        """Return the factor of the gradient in z."""
+
 
 def checked(coefficients: Coefficients, times: Block, w: Block) -> Pair:
     """Return the drift and the volatility, by time and node. Raise unless they are finite."""
@@ -64,14 +71,17 @@ def frozen_pieces(
         yield dt, drift[0], volatility[0] ** 2
         return
     points, weights, count = _GAUSS[0] / 2, _GAUSS[1] / 2, math.ceil(dt / longest - 1e-9)
-    for n in range(count):
-        drift, volatility = checked(coefficients, t + dt / count * (n + 0.5 + points[:, None]), w)
+    cuts, ends = (coefficients.cuts - t) / dt, np.linspace(0, 1, count + 1)
+    cuts = cuts[(cuts > 0) & (cuts < 1) & (np.abs(cuts * count - np.round(cuts * count)) > 1e-9)]
+    ends = dt * np.union1d(ends, cuts)
+    for first, length in zip(t + ends[:-1], np.diff(ends), strict=True):
+        drift, volatility = checked(coefficients, first + length * (0.5 + points[:, None]), w)
         values = np.array([drift, volatility**2])
         mean, trend = weights @ values, 4 * (weights * points) @ values
         # A volatility that jumps in time must not make either factor diffuse backward.
         trend[1] = np.clip(trend[1], -mean[1], mean[1])
         for drift, variance in (mean - trend, mean + trend):
-            yield dt / count / 2, drift, variance
+            yield length / 2, drift, variance
 
 
 class StateStep(Axis):
@@ -147,18 +157,20 @@ class StateAxis(Line):
         # Constants stay exactly constant, over any number of steps.
         mean = mean + np.diag(1 - mean.sum(axis=1))
         slope = self.z_of_y(t) @ mean
-        return StateStep(mean, steps * dt * slope, partial(self._of_z, mean, slope, later))
+        return StateStep(mean, steps * dt * slope, partial(self._of_z, mean, slope, t, later))
 
-    def _of_z(self, mean: Block, slope: Block, later: float) -> Block:
+    def _of_z(self, mean: Block, slope: Block, t: float, later: float) -> Block:
         """Return D E D^-1; and E for what is no derivative, as the shortest waves are not."""
-        volatility, by = self._checked(np.array([[later]]))[1][0], self._differences
+        volatility, by = self._in_z(later), self._differences
         moving = by.inner & (np.abs(volatility) > 0)
         y_of_z = by.integral * np.where(moving, by.slope / np.where(moving, volatility, 1), 0)
-        return mean + (slope - mean @ self.z_of_y(later)) @ y_of_z
+        # All of z goes with the volatility, or what is left would swamp a faint one.
+        rest = mean * (np.abs(self._in_z(t)).max() / (np.abs(volatility).max() or 1.0))
+        return rest + (slope - rest @ self.z_of_y(later)) @ y_of_z
 
     def z_of_y(self, t: float) -> Block:
         """Return the matrix that differentiates as z does."""
-        return self._checked(np.array([[t]]))[1].T * self._differences.in_w
+        return self._in_z(t)[:, None] * self._differences.in_w
 
     def _one_step(self, t: float, dt: float) -> Block:
         key = (round(t / dt, 6) if self.varies_in_time else 0.0, dt)
@@ -169,8 +181,10 @@ class StateAxis(Line):
             self._steps[key] = reduce(np.matmul, (self._exponential(*each) for each in pieces))
         return self._steps[key]
 
-    def _checked(self, times: Block) -> Pair:
-        return checked(self.coefficients, times, self.points(0.0))
+    def _in_z(self, t: float) -> Block:
+        w = self.points(0.0)
+        checked(self.coefficients, np.array([[t]]), w)
+        return self.coefficients.in_z(t, w)
 
     def _exponential(self, dt: float, drift: Block, variance: Block) -> Block:
         by = self._differences

@@ -70,6 +70,9 @@ def folded(
     """
     sources = sources if isinstance(sources, range) else range(-sources, sources + 1)
     reach, last = len(weights) // 2, len(sources) - 1
+    inside = sources.start <= targets.start and targets.stop <= sources.stop
+    if len(targets) * len(sources) > _LARGEST_DENSE and len(weights) <= last and inside:
+        return _folded_once(weights, np.array(targets) - sources.start, last)
     rows = np.repeat(np.arange(len(targets)), len(weights))
     nodes = (
         rows + np.tile(np.arange(-reach, reach + 1), len(targets)) + targets.start - sources.start
@@ -85,3 +88,22 @@ def folded(
     if math.prod(shape) > _LARGEST_DENSE:
         return scipy.sparse.csr_array((values, (rows, nodes)), shape)
     return np.bincount(rows * shape[1] + nodes, values, math.prod(shape)).reshape(shape)
+
+
+def _folded_once(weights: Weights, centres: NDArray[Any], last: int) -> scipy.sparse.csr_array:
+    """Return `folded` for the nodes 0 to ``last``, with no array larger than the matrix itself."""
+    count, reach = len(weights), len(weights) // 2
+    firsts = np.clip(centres - reach, 0, last + 1 - count)
+    values = np.tile(weights, (len(centres), 1))
+    for row in np.flatnonzero(firsts != centres - reach):
+        past = int(firsts[row] - centres[row] + reach)
+        # The upper edge is the lower one, seen from the other side.
+        own, out = (weights, values[row]) if past > 0 else (weights[::-1], values[row, ::-1])
+        past = abs(past)
+        out[:-past], out[-past:] = own[past:], 0
+        out[1 : past + 1] -= own[past - 1 :: -1]
+        out[0] += 2 * own[:past].sum()
+    columns = firsts.astype(np.int32)[:, None] + np.arange(count, dtype=np.int32)
+    starts = np.arange(len(centres) + 1, dtype=np.int32) * count
+    shape = len(centres), last + 1
+    return scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), shape)

@@ -76,7 +76,8 @@ class TensorGrid(Grid):
         self._varies = any(axis.varies_in_time for axis in self._all)
         self._nodes: dict[Hashable, Nodes] = {}
         self._transitions: dict[Hashable, Transition] = {}
-        self._steps: dict[Hashable, Axis] = {}
+        self._steps: dict[Any, Axis] = {}
+        self._latest: tuple[int, ...] = ()
 
     def describe(self) -> dict[str, Any]:
         """Return the design as JSON."""
@@ -116,7 +117,13 @@ class TensorGrid(Grid):
             kind: Any = StateTransition if isinstance(self._all[0], StateAxis) else Transition
             return kind(self._team, [list(map(step, axes)) for axes in self._groups])
 
-        key = (self._stages(t), self._stages(later), dt, steps, t * self._varies)
+        stages = self._stages(t)
+        if stages != self._latest:
+            # A sweep does not come back to wider nodes, and a fine lattice's matrices are large.
+            self._transitions.clear()
+            self._steps = {k: x for k, x in self._steps.items() if k[1] == k[0].stage(t)}
+            self._latest = stages
+        key = (stages, self._stages(later), dt, steps, t * self._varies)
         return _kept(self._transitions, key, make, _KEPT)
 
     def share_at(self, t: float, block: Block, w: Block, linear: bool = False) -> Block:

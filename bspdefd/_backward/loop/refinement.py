@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -146,6 +146,13 @@ class LatticeResolution(Resolution):
             found.append(estimate.sizes(self._of, fields["y"][0], fields["z"][0]))
         return np.minimum(*found) / 2 + np.sqrt(found[0]) * np.sqrt(found[1]) / 2
 
+    @cached_property
+    def _given(self) -> Block:
+        """The size of each component of the terminal value, where the state is likely to end."""
+        of, levels = self._of, np.array([-1.13, 0.21, 0.87])
+        w = np.array([x.law.at(of.problem.T, levels) for x in self._designer.surveys]).T
+        return np.nan_to_num(of.rows.largest_of_each(np.asarray(of.terminal_y(w)))).max(axis=0)
+
     def _difference(self, grid: TensorGrid, level: Level, other: _Outcome | None = None) -> float:
         """Return the estimate over the starts, from the grid's own check or an ``other`` answer."""
         of, start = self._of, self._of.problem.start
@@ -160,7 +167,8 @@ class LatticeResolution(Resolution):
             answer = estimate.sizes(of, ours["y"][0], ours["z"][0])
             gaps = (ours[name][0] - theirs[name][int(other is None)] for name in ("y", "z"))
             weights = 1.0 if of.obstacle is None else _WEIGHTS_WITH_AN_OBSTACLE
-            errors.append(estimate.relative(weights * estimate.sizes(of, *gaps), answer, nearby))
+            gap = weights * estimate.sizes(of, *gaps)
+            errors.append(estimate.relative(gap, answer, nearby, self._given))
             if w is start:
                 nearby = 1e-4 * np.maximum(nearby, answer)
         # Richardson's factor for order 1, the slowest convergence that data with a jump have.

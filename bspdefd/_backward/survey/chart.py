@@ -10,24 +10,23 @@ import numpy as np
 from bspdefd._backward.grid.coordinate import Coordinate
 from bspdefd._backward.grid.line import Line
 from bspdefd._backward.survey.law import Interval, Law
-from bspdefd._backward.survey.points import Coefficients, PointData
-from bspdefd._blocks.kernels.native import Block
+from bspdefd._backward.survey.points import Coefficients, PointData, middles
 
 _MARGIN, _LARGEST_RADIUS = 2, 6
-_TIMES = np.linspace(0.01, 0.99, 9)[:, None]
 
 
 def bounds_of(data: PointData, axis: int) -> Interval:
     """Return a state's bounds, with 0 for one if it cannot cross that, as a price cannot."""
     assert data.problem.state is not None
-    coefficients, T, start = data.coefficients(axis), data.problem.T, data.problem.start[axis]
+    coefficients, start = data.coefficients(axis), data.problem.start[axis]
     lower, upper = data.problem.state[axis].bounds
     given = (-math.inf if lower is None else lower, math.inf if upper is None else upper)
-    drift, volatility = coefficients(T * _TIMES, 0.0)
+    times = middles(coefficients.times(9))
+    drift, volatility = coefficients(times, 0.0)
     side = np.sign(start or drift[0, 0])
     if not given[0] < 0 < given[1] or volatility.any() or not side or not (side * drift >= 0).all():
         return given
-    if not coefficients(T * _TIMES, start + side)[1].any():
+    if not coefficients(times, start + side)[1].any():
         return given
     return (0.0, given[1]) if side > 0 else (given[0], 0.0)
 
@@ -36,7 +35,7 @@ class Chart:
     """The ``coordinate`` in which the volatility varies least, and a ``deviation`` in it."""
 
     def __init__(self, coefficients: Coefficients, law: Law, T: float, bounds: Interval) -> None:
-        self._coefficients, self._T, self._bounds = coefficients, T, bounds
+        self._volatility, self._bounds = coefficients.usual_volatility, bounds
         low, high = map(float, law.reached(T, 4.0))
         self._usable = np.array(law.reached(T, 12.0))
         likely = law.at(T * np.array([[0.1], [0.5], [1.0]]), np.linspace(-3.5, 3.5, 15)).ravel()
@@ -51,9 +50,6 @@ class Chart:
         self.deviation = min(
             deviation, most, float(np.diff(coordinate.xi(np.array(bounds)))[0]) / 6
         )
-
-    def _volatility(self, w: Block) -> Block:
-        return np.sqrt((self._coefficients(self._T * _TIMES, w)[1] ** 2).mean(axis=0))
 
     def _candidates(self, length: float) -> Iterator[Coordinate]:
         lower, upper = self._bounds

@@ -17,7 +17,7 @@ from bspdefd._backward.grid.line import Line, windows_of
 from bspdefd._backward.grid.tensor import Design, LatticeAxis
 from bspdefd._backward.problem import BackwardStatement
 from bspdefd._backward.survey.drift import DriftThroughZ
-from bspdefd._backward.survey.points import PointData
+from bspdefd._backward.survey.points import PointData, middles
 from bspdefd._backward.survey.probe import Probe
 from bspdefd._backward.survey.survey import Survey
 from bspdefd._blocks.kernels.native import Block
@@ -48,6 +48,9 @@ class Designer:
         laws, times = [survey.law for survey in self.surveys], self._time.times
         self._terminal = Probe(self._data.terminal, times[-1:], laws)
         self._in_steps = Probe(self._data.in_steps, times, laws)
+        # A state's coefficients act at all times, also between the steps.
+        ends = np.unique(np.concatenate([law.times for law in laws]))
+        self._of_states = Probe(self._data.of_states, middles(ends).ravel(), laws, walls=False)
         self._residuals.clear()
 
     def follow(self, tolerance: float, width: float, limit: Callable[[], float]) -> None:
@@ -92,9 +95,10 @@ class Designer:
         if lattice not in self._residuals:
             # A lattice that could never be held is about to be refused.
             axes = list(enumerate(self.axes(lattice))) if self._size(lattice) < 1e8 else []
+            probes = self._in_steps, self._of_states
             self._residuals[lattice] = (
                 np.array([self._terminal.residual(*each) for each in axes]),
-                max((self._in_steps.residual(*each) for each in axes), default=0.0),
+                max((x.residual(*each) for x in probes for each in axes), default=0.0),
             )
         return self._residuals[lattice]
 
@@ -135,7 +139,7 @@ class Designer:
                     rough.add(max(sorted(axes - rough or axes), key=lambda k: residuals[k]))
         for k, survey in enumerate(self.surveys):
             used = not survey.is_brownian and any(k in scalar.axes for scalar in data)
-            if used and survey.reflects(survey.axis(lattice)):
+            if used and (survey.reflects(x := survey.axis(lattice)) or survey.ends_in_a_pause(x)):
                 rough.add(k)
         return sorted(rough)
 
@@ -152,7 +156,8 @@ class Designer:
             self._residual(lattice)[1],
         )
         # The errors of sampling smooth data all but cancel, once the nodes see every feature.
-        counts = unseen > (WARNING_LEVEL / 10 if self._in_steps.switches else 10 * WARNING_LEVEL)
+        switches = self._in_steps.switches or self._of_states.switches
+        counts = unseen > (WARNING_LEVEL / 10 if switches else 10 * WARNING_LEVEL)
         design = Design(lattice, axes, (), rough, unseen * counts)
         simple = not (rough or lattice.reach or lattice.lead or self._in_steps.switches)
         simple &= all(survey.is_plain for survey in self.surveys) and self._problem.obstacle is None

@@ -78,26 +78,31 @@ def brownian_law(T: float, start: float, ends: Interval) -> Law:
 
 
 def pushed_law(
-    motion: Motion, T: float, start: float, ends: Interval, bounds: Interval, steps: int = 32
+    motion: Motion, times: Block, start: float, ends: Interval, bounds: Interval, rhythm: Block
 ) -> Law:
     """Return the law of a diffusion, from the paths on which the noise is a steady push.
 
     A push u over a time s is as unlikely as u sqrt(s) deviations. The furthest of such paths is
     exact for a geometric Brownian motion, and a few percent short for an Ornstein-Uhlenbeck one.
+    The push follows the ``rhythm`` of the volatility between the ``times``, where it gains most.
     """
-    dt, (first, last) = T / steps, _PUSHES.T[:, :, None] * steps // 32
+    lengths = np.diff(times)
+    middles = times[:-1] + lengths / 2
+    first, last = _PUSHES.T[:, :, None] * times[-1] / 32
+    acts = (first < middles) & (middles <= last)
+    shares = rhythm / np.sqrt((acts * rhythm**2) @ lengths + 1e-300)[:, None]
     w = np.tile(_origins(start, ends), (len(_PUSHES), 1))
     rows = [w[0]]
-    for n in range(steps):
+    for n, dt in enumerate(lengths):
         nudge = 1e-6 * (np.abs(w - start) + 1e-3 * np.abs(w)) + 1e-30
         nudge = np.where(w + nudge > bounds[1], -nudge, nudge)
         with np.errstate(all="ignore"):
-            both = motion((n + 0.5) * dt, np.concatenate([w, w + nudge]))
+            both = motion(middles[n], np.concatenate([w, w + nudge]))
             drift, volatility = (x.reshape(2, *w.shape) for x in both)
             # A pull to a mean makes the state forget, and so a push need last no longer than that.
             pull = np.fmax((drift[0] - drift[1]) / nudge, 0)
-            push = LEVELS * np.sqrt(np.maximum(1 / ((last - first) * dt), pull / 2))
-            speed = drift + np.abs(volatility) * push * ((first <= n) & (n < last))
+            push = LEVELS * np.maximum(shares[:, n, None], np.sqrt(pull / 2))
+            speed = drift + np.abs(volatility) * push * acts[:, n, None]
             growth = np.fmin((speed[1] - speed[0]) / nudge * dt, 1.5)
             moved = np.clip(w + dt * speed[0] * exprel(growth), *bounds)
         w = np.where(np.isfinite(moved), moved, w)
@@ -105,4 +110,4 @@ def pushed_law(
     table = np.array(rows)
     table[:, FURTHEST:] = np.maximum.accumulate(table[:, FURTHEST:], axis=1)
     table[:, FURTHEST::-1] = np.minimum.accumulate(table[:, FURTHEST::-1], axis=1)
-    return Law(np.linspace(0, T, steps + 1), table)
+    return Law(times, table)

@@ -17,10 +17,11 @@ from ufl.classes import Expr
 
 from bspdefd._backward.problem import BackwardStatement
 from bspdefd._backward.survey.scalars import Component, Reader, Scalar, Values, leaf
+from bspdefd._backward.survey.timeline import cuts_of
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._forms.reductions import terminals
 
-_ARBITRARY = 0.7391
+_ARBITRARY, _FAINT = 0.7391, 1e-9
 UNKNOWNS = frozenset({"y", "z", "v", "slope", "test slope"})
 """The leaves that are no data. The slopes are gradients in space."""
 
@@ -29,6 +30,11 @@ def scattered(count: int, stream: int) -> Block:
     """Return a column of numbers that fill (0, 1) evenly; each ``stream`` is in another order."""
     order = np.random.default_rng(stream).permutation(count)
     return ((order + (0.618034 * (stream + 1)) % 1) / count)[:, None]
+
+
+def middles(times: Block) -> Block:
+    """Return the column of the times halfway between these."""
+    return (times[:-1] + times[1:])[:, None] / 2
 
 
 class PointData:
@@ -71,9 +77,16 @@ class PointData:
     def coefficients(self, axis: int) -> Coefficients:
         """Return the drift and the volatility along an axis."""
         if self.problem.state is None:
-            return Coefficients(leaf("number", 0.0), leaf("number", 1.0))
-        given = self.problem.drift[axis], self.problem.volatility[axis]
-        return Coefficients(*(self._read(each)[0] for each in given))
+            return Coefficients(leaf("number", 0.0), leaf("number", 1.0), self.problem.T)
+        problem = self.problem
+        drift, volatility = (self._read(x[axis])[0] for x in (problem.drift, problem.volatility))
+        return Coefficients(drift, volatility, problem.T, problem.start[axis])
+
+    @cached_property
+    def of_states(self) -> list[Scalar]:
+        """The drifts and the variances of all states."""
+        given = [*self.problem.drift, *(x * x for x in self.problem.volatility)]
+        return [self._read(each)[0] for each in given]
 
     def _leaf(self, node: Expr, component: Component) -> Scalar:
         problem = self.problem
@@ -133,10 +146,11 @@ class Points:
 
 
 class Coefficients:
-    """The drift and the volatility of one component of the state."""
+    """The drift and the volatility of a component of the state, up to the time T."""
 
-    def __init__(self, drift: Scalar, volatility: Scalar) -> None:
-        self._both = drift, volatility
+    def __init__(self, drift: Scalar, volatility: Scalar, T: float, start: float = 0.0) -> None:
+        self._both, self._T, self._start = (drift, volatility), T, start
+        self.volatility_varies = "t" in volatility.uses
         self.vary_in_time = "t" in drift.uses | volatility.uses
 
     def __call__(self, t: Block | float, w: Block | float) -> tuple[Block, Block]:
@@ -146,3 +160,30 @@ class Coefficients:
             np.zeros(np.broadcast(t, w).shape),
         )
         return values(self._both[0]) + zero, values(self._both[1]) + zero
+
+    @cached_property
+    def cuts(self) -> Block:
+        """The times between which both are smooth in t."""
+        w = self._start + (abs(self._start) or 1.0) * np.array([-0.37, 0.0, 0.29])
+        return cuts_of(self._both, self._T, w) if self.vary_in_time else np.zeros(0)
+
+    def times(self, count: int) -> Block:
+        """Return the ends of ``count`` equal pieces up to T, which are cut further at the cuts."""
+        times = np.union1d(np.linspace(0, self._T, count + 1), self.cuts)
+        return times[np.diff(times, append=np.inf) > 1e-13 * self._T]
+
+    def usual_volatility(self, w: Block) -> Block:
+        """Return its root mean square over time, at the row ``w``."""
+        times = self.times(9)
+        return np.sqrt(np.diff(times) / self._T @ self(middles(times), w)[1] ** 2)
+
+    def pauses(self, t: float, w: Block) -> bool:
+        """Return whether the volatility is all but 0 on the row ``w`` at t, but not always."""
+        if not self.volatility_varies:
+            return False
+        faint = _FAINT * self.usual_volatility(w)
+        return bool(faint.any() and (np.abs(self(t, w)[1]) <= faint).all())
+
+    def in_z(self, t: float, w: Block) -> Block:
+        """Return the factor of the gradient in z, which carries that through a pause, faintly."""
+        return _FAINT * self.usual_volatility(w) if t and self.pauses(t, w) else self(t, w)[1]

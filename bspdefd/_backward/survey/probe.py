@@ -44,9 +44,15 @@ def _parts(scalars: Sequence[Scalar]) -> list[Scalar]:
 
 
 class Probe:
-    """Samples ``scalars`` on lines along each axis, at the ``times``, wherever the state may be."""
+    """Samples ``scalars`` on lines along each axis, at the ``times``, wherever the state may be.
 
-    def __init__(self, scalars: Sequence[Scalar], times: Block, laws: Sequence[Law]) -> None:
+    Without ``walls`` it leaves out the cells next to those, where a drift may well be singular.
+    """
+
+    def __init__(
+        self, scalars: Sequence[Scalar], times: Block, laws: Sequence[Law], walls: bool = True
+    ) -> None:
+        self._walls = walls
         self._scalars, self._parts, self._laws = scalars, _parts(scalars), laws
         self.switches = switches(scalars)
         count = int(np.clip(len(times), _FEWEST_LINES * len(laws) ** 2, _MOST_LINES))
@@ -102,6 +108,9 @@ class Probe:
             deviation = np.maximum(spread, ((high - low) / 2 + 0.5)[:, None])
             weights = np.exp(-(((between - middle[:, None]) / deviation) ** 2) / 2)
             weights /= weights.sum(axis=1, keepdims=True) + 1e-300
+            if not self._walls:
+                weights[:, : line.walls[0] * (line.radius + 1)] = 0
+                weights[:, ::-1][:, : line.walls[1] * (line.radius + 1)] = 0
             if shared:
                 factors = cardinal(line.radius - 1 + offsets[which], 2 * line.radius)
             else:

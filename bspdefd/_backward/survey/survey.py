@@ -16,7 +16,7 @@ from bspdefd._backward.grid.line import Line, windows_of
 from bspdefd._backward.survey.chart import Chart, bounds_of
 from bspdefd._backward.survey.drift import DriftThroughZ
 from bspdefd._backward.survey.law import LEVELS, Interval, Law, brownian_law, pushed_law
-from bspdefd._backward.survey.points import PointData, scattered
+from bspdefd._backward.survey.points import PointData, middles, scattered
 from bspdefd._blocks.kernels.native import Block
 
 # The margin of a lattice holds a shift of this many deviations, and none is followed further.
@@ -49,8 +49,15 @@ class Survey:
         self._chart = Chart(self._coefficients, self.law, self._T, self.bounds)
 
     def _pushed(self, motion: Callable[[float, Block], tuple[Block, Block]]) -> Law:
-        steps = 96 if self._coefficients.vary_in_time else 32
-        return pushed_law(motion, self._T, self._start, self._ends, self.bounds, steps)
+        coefficients, where = self._coefficients, (self._start, self._ends, self.bounds)
+        times = coefficients.times(96 if coefficients.vary_in_time else 32)
+        law = pushed_law(motion, times, *where, np.ones(len(times) - 1))
+        if not coefficients.volatility_varies:
+            return law
+        w = law.at(self._T, np.arange(-2.0, 3.0))
+        squares = np.nan_to_num(coefficients(middles(times), w)[1], posinf=0.0, neginf=0.0) ** 2
+        rhythm = np.sqrt((squares / (np.diff(times) @ squares + 1e-300)).mean(axis=1))
+        return pushed_law(motion, times, *where, rhythm) if rhythm.any() else law
 
     def follow(
         self, drift: DriftThroughZ, dt: float, width: float, limit: Callable[[], float]
@@ -146,6 +153,10 @@ class Survey:
         if self.is_brownian:
             return BrownianAxis(**parts)
         return StateAxis(**parts, coefficients=self._coefficients, longest=self._T / 64)
+
+    def ends_in_a_pause(self, line: Line) -> bool:
+        """Return whether the state does not diffuse at T, so that z there tells nothing of y."""
+        return self._coefficients.pauses(self._T, line.points(0))
 
     def reflects(self, line: Line) -> bool:
         """Return whether the state diffuses against a wall of ``line``, where y has no slope."""
