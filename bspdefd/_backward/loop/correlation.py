@@ -22,6 +22,9 @@ _ITERATIONS, _SMALL = 8, 1e-6
 # Below this dt λ a wave tells nothing of gradients. Below this ρ, or this growth, nothing is amiss.
 _STIFF, _SLIGHT, _GROWTH = 0.25, 0.1, 0.05
 _ILL_POSED = 1.02
+# The mesh blurs the gradient of short waves. Longer ones are tried down to this dt λ, below which
+# the terms without gradients would count.
+_LONGER, _STIFF_ENOUGH = 6, 4.0
 
 
 class _FineModel(BackwardModel):
@@ -56,14 +59,19 @@ def _measured(linear: LinearPart, at: Situation) -> tuple[float, float]:
 
     u = random_block(rows, members, linear.fixed) / np.sqrt(diagonal_sizes((1.0, linear.mass)))
     stiffest = 2 * at.dt * rate(u) / rows.dot(u, linear.mass @ u)
-    twice = linear.mass @ u
-    for _ in range(_ITERATIONS):
-        u = np.asarray(at.smooth(0 * u, twice / (rows.largest(twice)[:, None] + 1e-300)))
+    twice, squares = linear.mass @ u, np.zeros(members)
+    for count in range(-_ITERATIONS, _LONGER):
+        source = twice if count < 0 else linear.mass @ u
+        u = np.asarray(at.smooth(0 * u, source / (rows.largest(source)[:, None] + 1e-300)))
         once = linear.mass_solver.solve(responses(u[:, None], 1, fields - 1))
         twice = -responses(np.asarray(once), 1, fields - 1).sum(axis=1)
-    diffusion = rate(u)
-    squares = np.nan_to_num(rows.dot(u, twice) / (2 * diffusion), posinf=0.0)
-    squares[~(at.dt * diffusion > _STIFF * rows.dot(u, linear.mass @ u))] = 0.0
+        if count >= -1:
+            diffusion, least = rate(u), _STIFF if count < 0 else _STIFF_ENOUGH
+            stiff = at.dt * diffusion > least * rows.dot(u, linear.mass @ u)
+            found = np.nan_to_num(rows.dot(u, twice) / (2 * diffusion), posinf=0.0)
+            squares = np.maximum(squares, np.where(stiff, found, 0.0))
+            if not stiff.any():
+                break
     return math.sqrt(max(squares.max(), 0.0)), float(stiffest[squares.argmax()])
 
 
@@ -83,13 +91,20 @@ def past_the_correlation_limit(
             f"{found} of every scheme: above 1 the equation itself is ill-posed. The result cannot "
             "be trusted. The driver ρ sqrt(2k) z_x needs an operator of at least ρ^2 k."
         )
-    k = np.geomspace(_STIFF / 4, min(stiffest, float(report.step_limit)), 16).astype(complex)
+    k = np.geomspace(_STIFF / 4, min(stiffest, float(report.step_limit)), 24).astype(complex)
     modes = Modes(k, 0 * k, 1j * min(rho, 1.0) * np.sqrt(2 * k))
     factor = np.abs(_FineModel(report.scheme._step()).factors(modes)).max()
-    if steps * math.log(factor) < _GROWTH:
+    limit, growth = report.correlation_limit, steps * math.log(factor)
+    if growth < (1e-7 if limit is not None and rho > limit else _GROWTH):
         return None
-    limit = "" if report.correlation_limit is None else f", {report.correlation_limit:.3g},"
-    return (
-        f"{found}{limit} of {report.scheme}. That makes the step unstable, the more so on a finer "
-        f"mesh, and the result cannot be trusted. Use {BDF2}, whose limit is 1."
+    harm = (
+        "That makes the step unstable, the more so on a finer mesh, and the result cannot be "
+        "trusted"
     )
+    if growth < _GROWTH:
+        harm = (
+            f"Short waves then grow, where they should decay: by {math.expm1(growth):.2%} in these "
+            "steps, and by more in more steps on a finer mesh"
+        )
+    shown = "" if limit is None else f", {limit:.3g},"
+    return f"{found}{shown} of {report.scheme}. {harm}. Use {BDF2}, whose limit is 1."
