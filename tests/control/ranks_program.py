@@ -60,7 +60,12 @@ put = solve("put", put, bdf2, 8, 3, xi=bs.XiGrid(spacing=0.1, width=5))
 front = many_motions.problem(4, comm=comm, motions=4)
 history = bs.History(folder / "front.h5", paths=[1])
 front = solve("front", front, theta_set3, 4, 10, history=history)
+rates = [bs.Diffusion(lambda t, r: 0.1 - r, lambda t, r: 0.3 * fd.sqrt(r), 0.1, (0, None))] * 4
+V = fd.FunctionSpace(fd.UnitIntervalMesh(4, comm=comm), "CG", 1)
+bond = bs.BackwardProblem(V, 1, state=rates, terminal=1, driver=lambda t, w, y, z: -sum(w) * y)
+bond = solve("bond", bond, theta_set3, 4, 6)
 refused = refusal()
 if "stop" not in sys.argv:
     found = [*summary(put), *summary(front), *summary(front.along(seed=1)[2]), front.xi_grid.nodes]
+    found += [*summary(bond), bond.xi_grid.nodes]
     (folder / f"{fd.COMM_WORLD.rank}.pickle").write_bytes(pickle.dumps((np.array(found), refused)))

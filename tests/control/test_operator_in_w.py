@@ -90,3 +90,9 @@ def test_the_correlation_limit_is_named_with_a_scheme_that_will_do():
     told = r"about 0\.(8[5-9]|9), which is past the correlation limit, 0\.7[45].*BDF2"
     assert any(re.search(told, str(each.message)) for each in caught)
     bs.solve(correlated(0.9), bdf2.scheme, 32)
+
+
+def test_the_warning_begins_at_the_correlation_limit():
+    bs.compile(correlated(0.745), theta_set3.scheme, 32).advance()
+    with pytest.warns(bs.StabilityWarning, match=r"about 0\.77, .* limit, 0\.75.*BDF2"):
+        bs.compile(correlated(0.772), theta_set3.scheme, 32).advance()

@@ -48,6 +48,29 @@ def test_what_the_first_grids_cannot_see_is_found(terminal, mean):
     assert means(terminal).y.dat.data_ro == pytest.approx(mean, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("terminal", "driver"),
+    [
+        (0, lambda t, w, y, z: 1 + y * w[0] * w[1]),
+        (1, lambda t, w, y, z: w[0] * y + w[1] * z[0]),
+    ],
+)
+def test_interactions_that_the_terminal_value_does_not_show_are_found(terminal, driver):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(1), "CG", 1)
+    problem = bs.BackwardProblem(V, 1, noise_dim=3, terminal=terminal, driver=driver)
+    sparse, dense = (
+        bs.solve(problem, euler.scheme, 4, guard=False, xi=bs.XiGrid(sparse=kind)).y.dat.data_ro
+        for kind in (True, False)
+    )
+    assert sparse == pytest.approx(dense, rel=1e-3)
+
+
+def test_a_corner_of_two_tails_is_found():
+    with pytest.warns(bs.ResolutionWarning, match="sparse"):
+        y = means(lambda w: fd.conditional(fd.min_value(w[0], w[1]) > 1.9, 1, 0), steps=1).y
+    assert np.log10(y.dat.data_ro) == pytest.approx(math.log10(0.0287**2), abs=0.5)
+
+
 def test_a_jump_in_the_tail_warns():
     with pytest.warns(bs.ResolutionWarning, match="sparse"):
         y = means(lambda w: fd.conditional(w[3] > 2.2, 1, 0), steps=1).y
