@@ -189,9 +189,9 @@ class Differences:
             else:
                 positions = position + np.arange(2) - (row > 0)
                 weights = np.array([[-1.0, 1.0], [0, 0], [0, 0]])
-            columns = line.reflected(1.0 * positions).astype(int) - window.start
+            columns = line.reflected(positions.astype(float)).astype(int) - window.start
             matrices[:, row] = [np.bincount(columns, each, count) for each in weights]
-            w = line.coordinate.w(line.origin + line.spacing * positions)
+            w = line.coordinate.w(line.origin + line.spacing * positions.astype(float))
             metric[:, row] = weights[:2] @ (w - w[radius])
         self.first, self.second, self.highest = matrices
         self.slope, self.bend = metric

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, dataclass
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -149,7 +149,9 @@ class TensorGrid(Grid):
             return None
         rough, own, ys, zs = self._rough(self.design.rough), self._own(self._T), [], []
         first, size = 0, self._team.rows.size
-        for axes, count in zip(self._groups, self.design.counts(self._T), strict=True):
+        # Rough data never have the cheap check.
+        groups = cast(list[Sequence[LatticeAxis]], self._groups)
+        for axes, count in zip(groups, self.design.counts(self._T), strict=True):
             mine = slice(max(own.start - first, 0), max(own.stop - first, 0))
             y, first = Cubature(rough, axes, self._team).values(), first + count
             ys.append(y.reshape(count, size)[mine])

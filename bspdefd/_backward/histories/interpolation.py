@@ -76,9 +76,7 @@ class Interpolation:
         if len(levels) > 1 and name != "p" and self._brownian and self.is_near_T(t):
             # Only what is left beside the terminal value's own expectation is smooth in time.
             spread = self._spreading(w)
-            rest = sum(
-                x * spread(times[-1] - times[n]) for n, x in zip(levels, factors, strict=True)
-            )
+            rest = np.tensordot(factors, [spread(times[-1] - times[n]) for n in levels], 1)
             last = len(times) - 1
             weights[last] = weights.get(last, 0.0) + spread(times[-1] - t) - rest
         return sum(self._read(n, name, each) for n, each in weights.items())

@@ -119,9 +119,10 @@ class Recorder:
     def require_possible(self, resolution: Resolution) -> None:
         """Raise now, before any work, if the file may not be written or a path leaves the grid."""
         self._covered = covered = resolution.covered(self._time.times)
-        for path in self._paths if covered is not None else ():
-            for t, w, intervals in zip(self._time.times, path, covered, strict=True):
-                require_covered(t, w, intervals)
+        if covered is not None:
+            for path in self._paths:
+                for t, w, intervals in zip(self._time.times, path, covered, strict=True):
+                    require_covered(t, w, intervals)
         self._lock = self._job.lock_on(self.file, "history")
         self._writer.do(self._lock.take)
         self._writer.do(self._require_replaceable, self.file)

@@ -26,7 +26,7 @@ from bspdefd._backward.steps.operations import Level
 from bspdefd._backward.steps.resolution import Answer, Resolution
 from bspdefd._backward.steps.schedule import Move
 from bspdefd._backward.steps.sweep import Sweep, values_at
-from bspdefd._backward.survey.designer import Designer
+from bspdefd._backward.survey.designer import Check, Designer
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._errors import ProblemError, ResolutionWarning, SolveError, warn
 from bspdefd._numbers import TimeGrid
@@ -98,7 +98,7 @@ class LatticeResolution(Resolution):
     def expected(self) -> TensorGrid:
         """Return the grid that a whole run begins with."""
         if self._first is None:
-            check = "cheap" if self.adaptive else "lattice"
+            check: Check = "cheap" if self.adaptive else "lattice"
             self._first = self._grid(self._designer.design(self._lattice, check))
         return self._first
 
@@ -157,7 +157,7 @@ class LatticeResolution(Resolution):
         """Return the estimate over the starts, from the grid's own check or an ``other`` answer."""
         of, start = self._of, self._of.problem.start
         count = {1: 24, 2: 7}.get(len(start), 3) if self.reach else 0
-        points = itertools.product(*(np.linspace(*ends, count) for ends in self._ends))
+        points = itertools.product(*(np.linspace(a, b, count) for a, b in self._ends))
         nearby, errors = self._around_start(grid, level) if level.t else self._nearby, []
         for w in (start, *map(np.array, points)):
             ours = values_at(of, grid, level, w, ("y", "z"))

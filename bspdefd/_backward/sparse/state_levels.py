@@ -198,9 +198,10 @@ class StateLevels:
         def at_nodes(time: float) -> tuple[Block, Block, Block]:
             """Return the polynomials, their derivatives, and the volatility of u."""
             xi = self._level(level, time)
-            volatility = checked(self._coefficients, np.array([[time]]), self.nodes(level, time))[1]
+            w = self.nodes(level, time)
+            checked(self._coefficients, np.array([[time]]), w)
             values, first, _ = self._polynomials(later)(self._u(xi), count + 1)
-            return values, first, volatility[0] * self._slopes(xi)[0]
+            return values, first, self._coefficients.in_z(time, w) * self._slopes(xi)[0]
 
         def flow(size: int) -> Block:
             return reduce(np.matmul, expm(generators[:, :size, :size]))

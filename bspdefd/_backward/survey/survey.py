@@ -108,8 +108,8 @@ class Survey:
 
     def reached(self, lattice: Lattice, t: Block | float) -> tuple[Block, Block]:
         """Return how far the ``lattice`` has to reach at time ``t``, without its margin."""
-        levels = lattice.deviations + self.further
-        return tuple(self.law.reached(t + lattice.lead, levels[k])[k] for k in range(2))
+        (below, above), t = lattice.deviations + self.further, t + lattice.lead
+        return self.law.reached(t, below)[0], self.law.reached(t, above)[1]
 
     def covered(self, lattice: Lattice, t: Block | float) -> Block:
         """Return the interval in which the fields are accurate at time ``t``, on a last axis."""
@@ -126,7 +126,7 @@ class Survey:
 
     def axis(self, lattice: Lattice) -> BrownianAxis | StateAxis:
         """Return the axis for ``lattice``."""
-        fence = (
+        fence: tuple[Block | float, Block | float] = (
             self.law.reached(self._T, self.fence + lattice.width)
             if self.fence is not None
             else (-np.inf, np.inf)
