@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from bspdefd._backward.histories.recording import History
     from bspdefd._job.job import Checkpoint
 
-Times = Sequence[float] | NDArray[np.floating]
-Steps = int | np.integer | Times
+Whole = int | np.integer
+Reals = Sequence[float] | NDArray[np.floating] | NDArray[np.integer]
+Steps = Whole | Reals
 
 
 class RunOptions(TypedDict, total=False):
@@ -45,16 +46,16 @@ class BackwardStudyOptions(RunOptions, total=False):
 class BackwardOptions(BackwardStudyOptions, total=False):
     """The options for a backward problem."""
 
-    starts: Sequence[float] | Sequence[Sequence[float]] | None
+    starts: Reals | Sequence[Reals] | None
     history: str | os.PathLike[str] | History | None
 
 
 class SamplingOptions(RunOptions, total=False):
     """The options wherever a forward problem is sampled, and all that `estimate` has."""
 
-    seed: int | None
-    stages: int | None
-    block: int | None
+    seed: Whole | None
+    stages: Whole | None
+    block: Whole | None
     memory: float
     implicit_drift: bool
 
@@ -62,7 +63,7 @@ class SamplingOptions(RunOptions, total=False):
 class ForwardStudyOptions(SamplingOptions, total=False):
     """The options for a study of a forward problem."""
 
-    samples: int
+    samples: Whole
 
 
 class StudyOptions(BackwardStudyOptions, ForwardStudyOptions, total=False):
@@ -72,7 +73,7 @@ class StudyOptions(BackwardStudyOptions, ForwardStudyOptions, total=False):
 class ForwardOptions(ForwardStudyOptions, total=False):
     """The options for a forward problem."""
 
-    times: float | Times | None
+    times: float | Reals | None
     observables: Mapping[str, Callable[..., Any]] | None
     on_failure: Literal["raise", "skip"]
 

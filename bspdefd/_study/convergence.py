@@ -13,6 +13,7 @@ from bspdefd._options import (
     BackwardStudyOptions,
     ForwardStudyOptions,
     StudyOptions,
+    Whole,
     require_known,
     with_defaults,
 )
@@ -24,7 +25,7 @@ from bspdefd._study.study import Study
 from bspdefd._symbolic.scheme import Scheme
 from bspdefd._threads import in_turn
 
-Counts = int | np.integer | Sequence[int] | NDArray[np.integer]
+Counts = Whole | Sequence[int] | NDArray[np.integer]
 
 
 @in_turn
@@ -35,7 +36,7 @@ def convergence(
     *,
     cells: Counts | None = None,
     degree: int | None = None,
-    reference: int | None = None,
+    reference: Whole | None = None,
     **options: Unpack[StudyOptions],
 ) -> Study:
     """Measure the errors for a list of ``steps``, or of ``cells``, and return a `Study`.

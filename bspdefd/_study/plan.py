@@ -19,7 +19,7 @@ from bspdefd._symbolic.scheme import Scheme
 class Plan:
     """A run is named by its number of steps, or of cells if the study is in space."""
 
-    def __init__(self, problems: Problems, steps: Any, cells: Any, reference: int | None) -> None:
+    def __init__(self, problems: Problems, steps: Any, cells: Any, reference: object) -> None:
         in_space = np.ndim(cells) > 0
         if in_space == (np.ndim(steps) > 0):
             raise ProblemError("exactly one of steps and cells must be a list, the one to vary")
