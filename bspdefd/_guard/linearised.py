@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bspdefd._blocks.algebra.linear import LinearPart
 from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.rows import as_members
 from bspdefd._guard.bases import orthonormal, shared_basis
 from bspdefd._guard.models import Complexes, Modes
 
@@ -66,7 +67,7 @@ class Linearised:
     def __init__(self, linear: LinearPart, situation: Situation) -> None:
         self._linear, self._rows, self._at = situation.own or linear, linear.rows, situation
         rows, states = linear.rows, situation.states
-        sizes = rows.largest_of_each(states.reshape(-1, rows.size)).max(axis=0, initial=0.0)
+        sizes = rows.largest_of_each(as_members(states)).max(axis=0, initial=0.0)
         self.is_at_rest = not (np.isfinite(sizes).all() and sizes.any())
         self.largest = sizes
         # Each component of y has its own unit, and z has that over sqrt(dt).

@@ -42,3 +42,7 @@ def test_every_rank_has_the_serial_answer_and_the_same_errors(serial, members, s
 
 def test_memory_is_flat_over_ten_thousand_steps_in_parallel():
     ranks.run(2, Path(__file__).with_name("memory_program.py"))
+
+
+def test_a_rank_may_have_no_cells():
+    ranks.run(2, Path(__file__).with_name("one_cell_program.py"))

@@ -49,7 +49,7 @@ def _measured(linear: LinearPart, at: Situation) -> tuple[float, float]:
         states = np.repeat(at.states[:, None], count, axis=1)
         steps = (_SMALL * sizes / (rows.largest(u)[:, None] + 1e-300))[..., None]
         states[:, range(count), range(first, first + count)] += steps * u
-        loads = load(states.reshape(-1, fields, rows.size), np.repeat(everyone, count))
+        loads = load(states.reshape(members * count, fields, rows.size), np.repeat(everyone, count))
         change = (np.reshape(loads, (members, count, rows.size)) - unmoved[:, None]) / steps
         change[..., linear.fixed] = 0.0
         return np.nan_to_num(change, posinf=0.0, neginf=0.0)
