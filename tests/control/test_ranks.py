@@ -14,7 +14,7 @@ def test_a_run_stopped_on_two_members_resumes_on_two_spatial_ranks(tmp_path):
     alone.mkdir(), shared.mkdir()
     ranks.run(1, PROGRAM, 1, alone)
     ranks.run(2, PROGRAM, 1, shared, "stop")
-    assert sorted(file.stem for file in shared.glob("*.zip")) == ["front", "put"]
+    assert sorted(file.stem for file in shared.glob("*.zip")) == ["bond", "front", "put"]
     ranks.run(2, PROGRAM, 2, shared)
     numbers, refusal = pickle.loads((alone / "0.pickle").read_bytes())
     for rank in range(2):

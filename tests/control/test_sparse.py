@@ -51,8 +51,8 @@ def test_what_the_first_grids_cannot_see_is_found(terminal, mean):
 @pytest.mark.parametrize(
     ("terminal", "driver"),
     [
-        (0, lambda t, w, y, z: 1 + y * w[0] * w[1]),
-        (1, lambda t, w, y, z: w[0] * y + w[1] * z[0]),
+        (0, lambda t, w, y, z: 1 + y * fd.sin(w[0]) * fd.sin(w[1])),
+        (1, lambda t, w, y, z: fd.sin(w[0]) * y + fd.sin(w[1]) * z[0]),
     ],
 )
 def test_interactions_that_the_terminal_value_does_not_show_are_found(terminal, driver):
