@@ -82,3 +82,14 @@ def test_each_kind_of_state_agrees_with_the_dense_grid(state):
     )
     assert sparse.y.dat.data_ro == pytest.approx(dense.y.dat.data_ro, rel=3e-4)
     assert sparse.z.dat.data_ro == pytest.approx(dense.z.dat.data_ro, rel=1e-3)
+
+
+def test_a_volatility_that_ends_at_zero_needs_a_scheme_that_does_not_carry_z():
+    V, xi = fd.FunctionSpace(fd.UnitIntervalMesh(1), "CG", 1), bs.XiGrid(sparse=True)
+    state = bs.Diffusion(0, lambda t, x: 1 - t, 0.3)
+    problem = bs.BackwardProblem(V, 1, state=state, terminal=lambda w: w[0] ** 2)
+    with pytest.raises(bs.ProblemError, match="not 0 at T: use euler or bdf2"):
+        bs.solve(problem, theta_set3.scheme, 4, xi=xi)
+    solution = bs.solve(problem, bdf2.scheme, 4, xi=xi)
+    assert solution.y.dat.data_ro == pytest.approx(0.09 + 1 / 3)
+    assert solution.z.dat.data_ro == pytest.approx(0.6)

@@ -24,6 +24,7 @@ from bspdefd._backward.sparse.levels import LAST_POLYNOMIAL, points
 from bspdefd._backward.survey.points import PointData
 from bspdefd._backward.survey.survey import Survey
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._errors import ProblemError
 
 _X = np.linspace(-8, 8, 129)
 _CHANCES = np.exp(-(_X**2) / 2) / np.exp(-(_X**2) / 2).sum()
@@ -75,7 +76,7 @@ class StateLevels:
         rows = xi(survey.own.at(self._times[:, None], np.array([-2.0, 0.0, 2.0])))
         below, self._means, above = rows.clip(*self._usable).T
         # A step must not carry the state far past the nodes, nor they shrink from under it.
-        moves = np.abs(np.diff(self._means, prepend=self._means[0])) * dt / self._times[1]
+        moves = np.abs(self._means - np.interp(self._times - dt, self._times, self._means))
         spreads = np.maximum(np.maximum(self._means - below, above - self._means), moves) / 2
         self._spreads = np.maximum.accumulate(spreads)
         self._least = 1e-2 * line.spacing
@@ -211,6 +212,11 @@ class StateLevels:
 
         def of_z() -> Block:
             """Return D E D^-1."""
+            if later == self._T and self._coefficients.pauses(later, self.nodes(level, later)):
+                raise ProblemError(
+                    "on a sparse ξ-grid, a scheme that carries z from step to step needs "
+                    "volatilities that are not 0 at T: use euler or bdf2"
+                )
             over = np.divide(1, their_rates, out=np.zeros(count), where=their_rates != 0)
             return slopes @ flow(count + 1)[:, 1:] @ np.linalg.inv(their_first[:, 1:]) * over
 
