@@ -25,11 +25,11 @@ def problem(
     The walls hold u at 0. The force g_1 is one vortex, and g_2 a shear that is not free of
     divergence, so the pressure takes a part of it. ``degree`` is the velocity's.
     """
+    require_buildable(cells, degree, comm, dimension=2, components=2)
     if degree < 2:
         raise bs.ProblemError(
             "degree is that of the velocity, which Taylor-Hood needs 2 or more of"
         )
-    require_buildable(cells, degree, comm, dimension=2, components=2)
     mesh = fd.UnitSquareMesh(cells, cells, comm=comm)
     x, y = fd.SpatialCoordinate(mesh)
     nu, sigma = fd.Constant(viscosity), fd.Constant(strength)

@@ -63,7 +63,7 @@ def write_paraview(
                 name.parent.mkdir(parents=True, exist_ok=True)
                 name.write_text(text(), "utf-8")
         except OSError as error:
-            failure = f"cannot write {file}: {error}"
+            failure = f"cannot write the results in {file}: {error}"
         if failures := list(filter(None, comm.allgather(failure))):
             raise StorageError(failures[0])
 

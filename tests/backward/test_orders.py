@@ -117,8 +117,11 @@ def test_a_limit_is_checked_at_every_time():
 
     problem = bs.BackwardProblem(V, 1, operator=operator, terminal=1)
     explicit = bs.ThetaScheme(0, 0, 1, 1, 1, 0)
-    loop = bs.compile(problem, explicit, steps=10)
+    loop, unstarted = (bs.compile(problem, explicit, steps=10) for _ in range(2))
+    loop.advance()
     k.assign(0.2)
+    with pytest.raises(bs.SchemeError, match="largest step"):
+        unstarted.run()
     with pytest.raises(bs.SchemeError, match="largest step"):
         bs.compile(problem, explicit, steps=10)
     with pytest.raises(bs.SchemeError, match="largest step"):

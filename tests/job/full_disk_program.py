@@ -8,7 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import bspdefd as bs
-from bspdefd._cli import run
+from bspdefd._cli import backward, run
 from bspdefd._cli.arguments import parse
 
 gc.disable()  # collecting an ensemble of an earlier command can deadlock Open MPI
@@ -30,11 +30,10 @@ for owner, name, rank, message in [
     (bs.BackwardLoop, "run", 0, "the history"),
     (bs.BackwardLoop, "_step", 0, "the history"),
     (bs.BackwardLoop, "_finish", 0, "the checkpoint"),
-    (run, "_backward_results", 0, "the results"),
-    (run, "_write_fields", 0, "the results"),
-    (run, "_for_paraview", 0, "the results"),
-    (run, "_for_paraview", 1, "the results"),
-    (run, "draw_fields", 0, "the results"),
+    (backward.BackwardRun, "write", 0, "the results"),
+    (backward.BackwardRun, "_write_fields", 0, "the results"),
+    (backward.BackwardRun, "_write_fields", 1, "the results"),
+    (backward, "draw_backward", 0, "the results"),
     (run.Session, "write_record", 0, "the results"),
 ]:
     stage = getattr(owner, name)

@@ -26,7 +26,7 @@ def test_the_catalogue_refuses_sizes_before_it_builds_a_mesh(name, monkeypatch):
 
 
 def test_a_study_refuses_its_finest_mesh_before_it_solves_on_any(monkeypatch):
-    monkeypatch.setattr(backward, "compile", lambda *_, **__: pytest.fail("it began to solve"))
+    monkeypatch.setattr(backward, "new_loop", lambda *_, **__: pytest.fail("it began to solve"))
     problem = import_module("bspdefd.problems.sine_wave").problem
     with pytest.raises(bs.ProblemError, match="the limit"):
         bs.convergence(problem, bs.ThetaScheme(1, 1, 1, 1, 1, 0), 2, cells=[2, 4], reference=2**40)
