@@ -79,7 +79,7 @@ class Interpolation:
             rest = np.tensordot(factors, [spread(times[-1] - times[n]) for n in levels], 1)
             last = len(times) - 1
             weights[last] = weights.get(last, 0.0) + spread(times[-1] - t) - rest
-        return sum(self._read(n, name, each) for n, each in weights.items())
+        return np.asarray(sum(self._read(n, name, each) for n, each in weights.items()))
 
     def _spreading(self, w: Block) -> Callable[[float], Block]:
         """Return what gives the weights of an expectation of the last level, over a time."""

@@ -49,7 +49,8 @@ class _Polynomials:
 
     def gauss(self, count: int) -> Block:
         """Return so many Gauss nodes."""
-        return np.linalg.eigvalsh(np.diag(self._a[:count]) + np.diag(self._b[1:count], -1))
+        jacobi = np.diag(self._a[:count]) + np.diag(self._b[1:count], -1)
+        return np.linalg.eigvalsh(jacobi).astype(np.float64)
 
     def __call__(self, u: Block, count: int) -> Block:
         """Return the first ``count`` and their first two derivatives, by point and degree."""
@@ -191,6 +192,7 @@ class StateLevels:
             if t:
                 return whole
             at_start = np.tile(self._lattice(level).weights(t, self._start), (count, 1))
+            assert whole.moment is not None  # only the step of z has none
             return StateStep(
                 at_start @ whole.mean, at_start @ whole.moment, lambda: at_start @ whole.of_z.mean
             )

@@ -138,7 +138,7 @@ class Survey:
         counts = [
             np.minimum(
                 lattice.beyond(abs(end - self._start), np.abs(far - end), self._times),
-                np.ceil(abs(limit - self._start) / lattice.spacing),
+                np.ceil(np.abs(limit - self._start) / lattice.spacing),
             )
             for end, far, limit in zip(
                 self._ends, self.reached(lattice, self._times), fence, strict=True
