@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 
 import firedrake as fd
 import numpy as np
@@ -166,6 +167,13 @@ def test_it_resumes_to_the_same_answer_and_goes_on_to_a_smaller_tolerance(tmp_pa
         estimate(edited, **saved)
     with pytest.raises(bs.StorageError, match="kind of problem"):
         bs.solve(heat(4), EULER, 4, **saved)
+
+
+def test_a_stored_checkpoint_resumes(tmp_path):
+    file = shutil.copy(ranks.ROOT / "tests" / "stored" / "checkpoint-2-estimate.zip", tmp_path)
+    resumed = bs.estimate(heat, EULER, energy, tolerance=0.02, checkpoint=file, resume=True)
+    whole = bs.estimate(heat, EULER, energy, tolerance=0.02, seed=7)
+    assert resumed.seed == 7 and resumed.value == pytest.approx(whole.value, rel=1e-10)
 
 
 def test_one_seed_gives_one_answer_on_any_layout(tmp_path):
