@@ -101,7 +101,7 @@ class Model(ABC):
 
 
 def _logarithm(factors: Complexes) -> Reals:
-    return np.log(np.nan_to_num(np.abs(factors), nan=1e300).clip(1e-300, 1e300))
+    return np.log(np.maximum(np.fmin(np.abs(factors), 1e300), 1e-300))
 
 
 def _roots(coefficients: Complexes) -> Complexes:
@@ -212,14 +212,11 @@ class BackwardModel(Model):
                 weight: Any = coefficient * np.exp(-term.level * b**2 / 2)
                 weight = weight * (1j * term.level * b if term.weighted else 1)
                 weight = weight * (modes.k if term.matrix == "K" else 1)
-                parts: dict[str, Any] = {
-                    "y": (1, 0),
-                    "z": (0, 1),
-                    "F": (modes.j, modes.c),
-                    "G": (0, 0),
-                }
-                for entry, part in zip(row, parts[term.field], strict=True):
-                    entry[..., term.level] += weight * part
+                if term.field == "F":
+                    row[0, ..., term.level] += weight * modes.j
+                    row[1, ..., term.level] += weight * modes.c
+                elif term.field != "G":
+                    row["yz".index(term.field), ..., term.level] += weight
         determinant = np.zeros((*matrix.shape[2:4], 2 * size - 1), dtype=complex)
         for n in range(size):
             determinant[..., n : n + size] += (

@@ -14,6 +14,7 @@ from ufl.algorithms import extract_type
 from ufl.classes import BaseFormOperator, CompoundDerivative, Form, Restricted
 
 from bspdefd._blocks.algebra.linear import LinearPart
+from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import StabilityWarning, warn
@@ -91,6 +92,7 @@ class Watch:
         self._known: deque[tuple[Block, _Finding]] = deque(maxlen=16)
         self._told, self._peak = "", np.zeros(1)
         self._harmless, self._harmful = np.zeros(2), np.full(2, np.inf)
+        self._diffusing: Matrix | None = None
         self.is_on = True
         self.other_cure = ""
         """What else helps against a stiff term, beside more steps."""
@@ -125,6 +127,12 @@ class Watch:
                 sound = self._examine(replace(at, states=at.states[: at.earlier]), reuse=False)
                 self.tell(self._message(sound if sound.fault > _ALLOWED / 4 else finding, at))
 
+    def clears(self, bounds: Block, t: float) -> bool:
+        """Return whether a step from t needs no look, if its j and c have these ``bounds``."""
+        if not np.isfinite(bounds).all() or self._may_grow(self._linear.stiffness(t)):
+            return False
+        return self._is_harmless(bounds)
+
     def tell(self, message: str) -> None:
         """Keep ``message`` for `report`, if it is the first."""
         self._told = self._told or message
@@ -138,9 +146,14 @@ class Watch:
             self.is_on = False
             warn(next(filter(None, everyone.allgather(self._told))), StabilityWarning)
 
+    def _may_grow(self, stiffness: Matrix) -> bool:
+        if stiffness is not self._diffusing and self._linear.only_diffuses(stiffness):
+            self._diffusing = stiffness
+        return stiffness is not self._diffusing
+
     def _examine(self, at: Situation, reuse: bool = True) -> _Finding:
         linear = self._linear
-        may_grow = not linear.only_diffuses(at.stiffness(linear))
+        may_grow = self._may_grow(at.stiffness(linear))
         if self.term is None and not may_grow:
             return _Finding(0.0)
         linearised = Linearised(linear, at)
@@ -219,10 +232,13 @@ class Watch:
         stiffness = np.append(min(self._limit, 1e6) * np.geomspace(1, 1e-8, 9), 0.0)
         k, turn = map(np.ravel, np.meshgrid(stiffness, np.exp(0.25j * np.pi * np.arange(5))))
         # With room to grow, so that this need not be asked again at the next look.
-        for trial in (4 * bounds, 1.1 * bounds):
-            modes = Modes(k + 0j, trial[0] * turn, trial[1] * turn)
-            if trial[0] < 1 and self._model.judge(modes).fault.max() * self._count <= _ALLOWED:
-                self._harmless = trial
+        trials = np.outer([4, 1.1], bounds)
+        if len(trials := trials[trials[:, 0] < 1]):
+            j, c = (np.outer(sizes, turn).ravel() for sizes in trials.T)
+            faults = self._model.judge(Modes(np.tile(k, len(trials)) + 0j, j, c)).fault
+            passed = trials[faults.reshape(len(trials), -1).max(axis=1) * self._count <= _ALLOWED]
+            if len(passed):
+                self._harmless = passed[0]
                 return True
         self._harmful = 0.9 * bounds
         return False

@@ -32,4 +32,20 @@ for ranks in (1, 2):
     ]:
         with pytest.warns(bs.StabilityWarning):
             bs.solve(problem, scheme, 10, ensemble=ensemble, **options)
+    # Only the member with the highest nodes finds a fault, and so looks at other steps.
+    late = bs.BackwardProblem(
+        V,
+        1,
+        terminal=1,
+        driver=lambda t, w, y, z: -25 * (1 + fd.tanh(w[0])) * y,
+    )
+    with pytest.warns(bs.StabilityWarning, match="the driver"):
+        bs.solve(late, bs.ThetaScheme(1, 0, 1, 1, 1, 0), 24, ensemble=ensemble)
+    # The ranges are taken cell by cell here, across the ranks' border too.
+    P2 = fd.FunctionSpace(mesh, "CG", 2)
+    steep = bs.BackwardProblem(
+        P2, 1, operator=1e-3, terminal=0, driver=lambda t, w, y, z, x=x: 2 * (27 * x**8 - y**3)
+    )
+    with pytest.warns(bs.StabilityWarning, match="the driver"):
+        bs.solve(steep, bs.ThetaScheme(1, 0, 1, 1, 1, 0), 20, ensemble=ensemble)
 print("all hold", flush=True)

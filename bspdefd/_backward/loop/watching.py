@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import cast
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from bspdefd._backward.discretisation import Discretisation
@@ -23,6 +24,7 @@ from bspdefd._blocks.replay.recording import Recording, deferred
 from bspdefd._guard import ringing
 from bspdefd._guard.linearised import Situation
 from bspdefd._guard.models import BackwardModel, Modes
+from bspdefd._guard.slopes import Ranges, Slopes, ball
 from bspdefd._guard.watch import Watch, term_of
 from bspdefd._numbers import TimeGrid
 from bspdefd._symbolic.conditions.step import Step
@@ -32,6 +34,10 @@ from bspdefd._symbolic.reports.report import Report
 _REACH = 3.0
 _NODES, _MANY_UNKNOWNS = 5, 2000
 _SMALL_MOVE = 0.02
+# The range of so many numbers costs less than choosing among the nodes.
+_FEW_NUMBERS = 100_000
+# Bounds that have failed so often in a row are not tried again.
+_MOST_MISSES = 4
 _CURE = f"{BDF2}, which has order 2"
 
 
@@ -60,37 +66,44 @@ class BackwardWatch:
         stiffest = Modes(*np.array([[min(limit, 1e8)], [0], [0]], dtype=complex))
         self._undamped = min(float(np.abs(model.factors(stiffest)).max()), 1.0)
         self._rings = self._undamped ** len(time.steps) > 1e-6
-        self._looks = 0
+        self._looks, self._first_due, self._misses = 0, 1, 0
         self._last: dict[int, dict[str, Block]] = {}
         # What a resumed run, which has not seen the terminal level, assumes.
         self._disagree, self._terminal_size = False, np.zeros(1)
 
-    @PETSc.Log.EventDecorator("bspdefd.guard")
     def before_step(self, sweep: Sweep) -> Level:
         """Return the level that the step starts from, with the fields that `after_step` needs."""
         if not sweep.position:
-            self.watch.restart()
-            self._remember(sweep)
-            if self._rings:
-                self._look_at_terminal(sweep)
+            self._begin(sweep)
         return sweep.level
+
+    @PETSc.Log.EventDecorator("bspdefd.guard")
+    def _begin(self, sweep: Sweep) -> None:
+        self.watch.restart()
+        self._remember(sweep)
+        if self._rings:
+            self._look_at_terminal(sweep)
 
     @PETSc.Log.EventDecorator("bspdefd.guard")
     def after_step(self, sweep: Sweep, before: Level) -> None:
         """Look at the step that has been taken from ``before``, if that is due."""
-        assert sweep.index is not None
-        taken = len(self._time.steps) - sweep.index
-        if self.watch.is_on and taken >= self.watch.due:
-            with self._of.team.together():
+        index, watch, team = sweep.index, self.watch, self._of.team
+        assert index is not None
+        taken = len(self._time.steps) - index
+        if watch.is_on and taken >= min(watch.due, self._first_due):
+            with team.together():
                 situations = list(map(cache, self._situations(sweep, before)))
                 if taken >= self._correlation_due:
                     self._look_at_correlation(taken, situations)
-                self.watch.look(taken, *situations)
-        self._remember(sweep)
-        if not sweep.index and len(self._last) == min(4, len(self._time.steps) + 1):
-            with self._of.team.together():
+                watch.look(taken, *situations)
+            # A member that has found a fault looks again sooner, and all must meet it there.
+            self._first_due = team.members.allreduce(watch.due, op=MPI.MIN)
+        if index < 4:
+            self._remember(sweep)
+        if not index and len(self._last) == min(4, len(self._time.steps) + 1):
+            with team.together():
                 self._look_for_ringing(sweep)
-        self.watch.report()
+        watch.report()
 
     def _look_at_correlation(
         self, taken: int, situations: Sequence[Callable[[], Situation | None]]
@@ -115,6 +128,10 @@ class BackwardWatch:
 
     def _situations(self, sweep: Sweep, before: Level) -> list[Callable[[], Situation | None]]:
         """Return one for some nodes of both levels; or, if each has its own operator, one each."""
+        numbers = len(before.nodes.w) * self._of.rows.total
+        if numbers <= _FEW_NUMBERS and self._is_clear(sweep, before):
+            self._looks += 1
+            return []
         chosen, t, T = [], before.t, self._of.problem.T
         if self._of.linear.by_member:
             # Each new node costs a factor and an analysis, so keep them for a while.
@@ -133,10 +150,42 @@ class BackwardWatch:
                 some = np.unique([some[len(some) // 2], turn])[: 0 if seen else 2]
             chosen.append(some)
         self._looks += 1
+        if self._is_clear(sweep, before, chosen):
+            return []
         if not self._of.linear.by_member:
             return [partial(self._situation, sweep, before, *chosen)]
         nodes = chosen[1][:: 2 if len(chosen[1]) == _NODES else 1]
         return [partial(self._situation, sweep, before, nodes[:0], one) for one in nodes[:, None]]
+
+    @cached_property
+    def _bounding(self) -> tuple[Slopes, Ranges] | None:
+        """What bounds the driver's derivatives, if it is of a kind that allows that."""
+        of, term = self._of, self.watch.term
+        problem, ranges = of.problem, Ranges(of.rows)
+        if term is None or not (term.is_pointwise and ranges.are_known) or of.linear.by_member:
+            return None
+        slopes, point = Slopes(problem.driver, problem.y, list(problem.z)), ball(0.3, 0.3)
+        return (slopes, ranges) if np.isfinite(slopes.bounds(point, point, {})).all() else None
+
+    def _is_clear(
+        self, sweep: Sweep, before: Level, chosen: Sequence[NDArray[np.intp]] | None = None
+    ) -> bool:
+        """Return whether both levels' ranges, on all or the ``chosen`` nodes, need no look."""
+        if self._misses >= _MOST_MISSES or self._bounding is None:
+            return False
+        assert sweep.index is not None
+        (slopes, ranges), levels = self._bounding, (before, sweep.level)
+        parts = list(zip(levels, chosen or [slice(None)] * 2, strict=True))
+        with np.errstate(all="ignore"):
+            y, z = (
+                ranges.of([np.asarray(x.fields[k])[some] for x, some in parts], chosen is not None)
+                for k in ("y", "z")
+            )
+            dt, t = self._time.steps[sweep.index], ball(sweep.level.t, before.t)
+            bounds = slopes.bounds(y, z, {self._of.problem.t: t}) * (dt, math.sqrt(dt))
+            is_clear = self.watch.clears(bounds, before.t)
+        self._misses = 0 if is_clear else self._misses + 1
+        return is_clear
 
     def _hardly_moves(self, before: Level, level: Level, nodes: NDArray[np.intp]) -> bool:
         """Return whether these nodes' old states can show nothing that the new ones do not."""
