@@ -234,7 +234,7 @@ class Watch:
         # With room to grow, so that this need not be asked again at the next look.
         trials = np.outer([4, 1.1], bounds)
         if len(trials := trials[trials[:, 0] < 1]):
-            j, c = (np.outer(sizes, turn).ravel() for sizes in trials.T)
+            j, c = (np.outer(sizes, turn).ravel().astype(complex) for sizes in trials.T)
             faults = self._model.judge(Modes(np.tile(k, len(trials)) + 0j, j, c)).fault
             passed = trials[faults.reshape(len(trials), -1).max(axis=1) * self._count <= _ALLOWED]
             if len(passed):

@@ -175,7 +175,8 @@ class BackwardWatch:
             return False
         assert sweep.index is not None
         (slopes, ranges), levels = self._bounding, (before, sweep.level)
-        parts = list(zip(levels, chosen or [slice(None)] * 2, strict=True))
+        every: Sequence[NDArray[np.intp] | slice] = [slice(None)] * 2
+        parts = list(zip(levels, every if chosen is None else chosen, strict=True))
         with np.errstate(all="ignore"):
             y, z = (
                 ranges.of([np.asarray(x.fields[k])[some] for x, some in parts], chosen is not None)
