@@ -41,7 +41,9 @@ def test_a_failed_iteration_is_reported(square):
         solver.solve(np.ones((2, mass.rows.size)))
 
 
-def test_the_eigenvalue_bound_is_safe_and_tight(square):
+@pytest.mark.parametrize("dense", [0, 10_000])
+def test_the_eigenvalue_bound_is_safe_and_tight(square, dense, monkeypatch):
+    monkeypatch.setattr("bspdefd._blocks.algebra.spectrum._DENSE", dense)
     fixed, mass, stiffness, convection = square
     solver = Solver(mass, fixed, None)
     free = np.setdiff1d(np.arange(mass.rows.size), fixed)

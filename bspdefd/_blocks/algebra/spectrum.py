@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg import eigvalsh, eigvalsh_tridiagonal
 
 from bspdefd._blocks.algebra import probes
 from bspdefd._blocks.algebra.matrix import Matrix
@@ -21,6 +21,7 @@ _MARGIN = 2e-3
 _FEW_STEPS = 50
 _WIDE_MARGIN = 2e-2
 _ANGLES = 7
+_DENSE = 200
 
 
 def is_symmetric(stiffness: Matrix, mass_solver: Solver) -> bool:
@@ -75,8 +76,24 @@ def eigenvalue_range(stiffness: Matrix, mass_solver: Solver) -> tuple[float, flo
 
     K must be symmetric.
     """
-    (least,), (largest,) = _ritz_range(stiffness.__matmul__, mass_solver, _STEPS)
-    return float(least), float(largest + _MARGIN * (largest - min(least, 0.0)))
+    ends = _dense_range(stiffness, mass_solver)
+    if ends is None:
+        ends = np.ravel(_ritz_range(stiffness.__matmul__, mass_solver, _STEPS))
+    least, largest = ends.tolist()
+    return least, largest + _MARGIN * (largest - min(least, 0.0))
+
+
+def _dense_range(stiffness: Matrix, mass_solver: Solver) -> Block | None:
+    """Return the extreme eigenvalues of a pencil so small that Lanczos would take longer."""
+    rows = stiffness.rows
+    if rows.comm.size > 1 or rows.size > _DENSE:
+        return None
+    free = np.setdiff1d(np.arange(rows.size), mass_solver.fixed)
+    K, M = (matrix.csr.toarray()[np.ix_(free, free)] for matrix in (stiffness, mass_solver.matrix))
+    try:
+        return np.asarray(eigvalsh(K, M)[[0, -1]]) if len(free) else None
+    except (np.linalg.LinAlgError, ValueError):  # M is not definite, or K not finite
+        return None
 
 
 def member_ranges(
