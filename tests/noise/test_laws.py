@@ -118,14 +118,14 @@ def test_a_users_noise_has_its_covariance():
         (lambda self, x, y: 1.0 * (abs(x[0] - y[0]) < 0.3), "positive semidefinite"),
         (lambda self, x, y: x[0] + 2 * y[0], "symmetric"),
         (lambda self, x, y: np.exp(-((x - y) ** 2)), "Sum over the coordinates"),
-        (lambda self, x, y: x[1], "IndexError"),
+        (lambda self, x, y: x[2], "IndexError"),
         (bs.Noise.covariance, "must define covariance"),
     ],
 )
 def test_bad_covariances(covariance, text):
     noise = type("Own", (bs.Noise,), {"covariance": covariance})()
     with pytest.raises(bs.ProblemError, match=text):
-        sampler_of(P1(fd.UnitIntervalMesh(8)), noise)
+        sampler_of(P1(fd.UnitSquareMesh(8, 1)), noise)
 
 
 @pytest.mark.parametrize("shape", [(), (1, 3), None])

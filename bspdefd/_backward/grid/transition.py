@@ -16,8 +16,15 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from bspdefd._blocks.kernels.member_routines import member_routine
-from bspdefd._blocks.kernels.native import LANES, Block, NativeCsr, Struct, address, scratch
+from bspdefd._blocks.kernels.native import (
+    LANES,
+    Block,
+    NativeCsr,
+    Struct,
+    address,
+    routine,
+    scratch,
+)
 from bspdefd._blocks.ranks.exchange import Exchange, deal, slots_of
 from bspdefd._blocks.ranks.team import Team
 
@@ -42,10 +49,10 @@ class _Band:
         panels = -(-targets // _PANEL)
         self._words = np.empty(_HEAD + 2 * panels, dtype=np.int64)
         self.address = address(self._words)
-        member_routine("make_band")(targets, sources, *source, self.address, None)
+        routine("make_band")(targets, sources, *source, self.address, None)
         width, self.entries = self._words[2:4].tolist()
         self._values = np.zeros(panels * width * _PANEL)
-        member_routine("make_band")(targets, sources, *source, self.address, address(self._values))
+        routine("make_band")(targets, sources, *source, self.address, address(self._values))
 
 
 class Axis:
@@ -107,7 +114,7 @@ class Transition:
                 f"{self.sources} nodes go to {self.targets}, not {len(x)} to {len(out)}"
             )
         room, number = max(self._between * min(inner, _STRIP), _ROOM), np.array(factor, dtype=float)
-        member_routine("expect")(
+        routine("expect")(
             len(self._axes), self.dimension, room, inner, x.strides[0] >> 3, out.strides[0] >> 3,
             weighted, add, self._grids.address, address(number), address(x), address(out),
             scratch(2 * room // LANES + 1),

@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 
 from bspdefd._blocks.algebra.factor import fill_order
 from bspdefd._blocks.algebra.member_pattern import Indices, LocalPattern
-from bspdefd._blocks.kernels.member_routines import member_routine
-from bspdefd._blocks.kernels.native import LANES, Block, Struct, address, scratch
+from bspdefd._blocks.kernels.native import LANES, Block, Struct, address, routine, scratch
 
 Mask = NDArray[np.bool_]
 _BACKWARD_ERROR = 2e-13
@@ -85,7 +84,7 @@ def _fill(graph: scipy.sparse.csr_array) -> tuple[Indices, Indices, Indices, Ind
 
     def trace(ends: Indices, across: int | None, below: int | None) -> None:
         arrays = map(address, (parent, seen, ends, across_starts))
-        member_routine("trace_fill")(size, pattern.address, *arrays, across, below, address(path))
+        routine("trace_fill")(size, pattern.address, *arrays, across, below, address(path))
 
     trace(counts, None, None)
     below_starts = np.append(0, np.cumsum(counts))
@@ -122,7 +121,7 @@ class MemberFactor:
         members, size = held.shape
         self._storage = np.empty((-(-members // LANES) * elimination.entries + 1) * LANES)
         self._factors = -(-address(self._storage) // 64) * 64
-        member_routine("factorise_members")(
+        routine("factorise_members")(
             members, size, elimination.address, address(self._values), address(self._held),
             self._factors, scratch(values.shape[1] + 4 * size),
         )  # fmt: skip
@@ -137,7 +136,7 @@ class MemberFactor:
         rhs, errors = np.empty((members, 1, size)), np.empty((members, 2))
 
         def probe(x: int | None) -> None:
-            member_routine("probe_members")(
+            routine("probe_members")(
                 members, size, self._pattern.address, address(self._values), address(self._held),
                 address(self._elimination.probe), x, address(rhs), address(errors),
                 scratch(self._values.shape[1] + 3 * size),
@@ -163,7 +162,7 @@ class MemberFactor:
     def _substitute(self, rhs: Block, members: Indices, lifted: bool) -> Block:
         where, out = np.full(len(self._held), -1, dtype=np.int64), np.empty(rhs.shape)
         where[members] = np.arange(len(members))
-        member_routine("substitute_members")(
+        routine("substitute_members")(
             len(where), *rhs.shape[1:], len(self._candidates) * lifted,
             self._elimination.address, self._factors,
             *map(address, (self._values, self._held, self._candidates, where, rhs, out)),

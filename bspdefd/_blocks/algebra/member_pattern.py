@@ -9,8 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from bspdefd._blocks.kernels.member_routines import member_routine
-from bspdefd._blocks.kernels.native import Block, Struct, address, scratch
+from bspdefd._blocks.kernels.native import Block, Struct, address, routine, scratch
 from bspdefd._blocks.ranks.messages import concatenated, require_32_bit
 from bspdefd._blocks.ranks.rows import RowExchange, Rows
 
@@ -36,7 +35,7 @@ class LocalPattern(Struct):
         """Return the products with ``x``, whose axes are members, vectors and columns."""
         values, x = np.ascontiguousarray(values), np.ascontiguousarray(x)
         out = np.empty((*x.shape[:2], self.shape[0]))
-        member_routine("multiply_members")(
+        routine("multiply_members")(
             *x.shape[:2], *self.shape, self.address, *map(address, (values, x, out)),
             scratch(len(self.columns) + sum(self.shape)),
         )  # fmt: skip

@@ -144,6 +144,14 @@ _ROUTINES = {
     "largest_of_each": ("algebra.c", 3, 2),
     "correct": ("algebra.c", 3, 4),
     "normals": ("random.c", 7, 3),
+    "multiply_members": ("member.c", 4, 5),
+    "trace_fill": ("member.c", 1, 8),
+    "factorise_members": ("member.c", 2, 5),
+    "substitute_members": ("member.c", 4, 9),
+    "probe_members": ("member.c", 2, 8),
+    "cut_columns": ("exchange.c", 7, 4),
+    "make_band": ("tensor.c", 2, 4),
+    "expect": ("tensor.c", 8, 5),
 }
 
 

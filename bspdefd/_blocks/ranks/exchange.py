@@ -15,8 +15,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from bspdefd._blocks.kernels.member_routines import member_routine
-from bspdefd._blocks.kernels.native import LANES, Block, address, scratch
+from bspdefd._blocks.kernels.native import LANES, Block, address, routine, scratch
 from bspdefd._blocks.kernels.operation import Operation
 from bspdefd._blocks.kernels.pieces import run_in_pieces
 from bspdefd._blocks.ranks.messages import Counts, lines_of, require_32_bit
@@ -101,7 +100,7 @@ class Exchange:
         for block in blocks:
             if (len(block), block.shape[-1]) != (len(own), self.total):
                 raise ValueError(f"a block of shape {block.shape} is not this rank's share")
-            member_routine("cut_columns")(
+            routine("cut_columns")(
                 len(own), slots_of(block), first, thin.shape[1], self.comm.size, rank, to_block,
                 address(self.starts), address(block), buffer.address, address(own),
             )  # fmt: skip
