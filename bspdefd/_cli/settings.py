@@ -94,7 +94,7 @@ def _is_union(kind: object) -> bool:
 def _in_words(kind: Any) -> str:
     origin, parts = typing.get_origin(kind) or kind, typing.get_args(kind)
     if _is_union(kind):
-        return " or ".join(map(_in_words, parts))
+        return "; or ".join(map(_in_words, parts))
     if origin is typing.Literal:
         return f"one of {', '.join(map(str, parts))}"
     if origin in (tuple, list, Sequence):

@@ -85,7 +85,7 @@ def test_a_value_is_read_by_its_parameters_type(setting, value):
         ("rate=True", "a number"),
         ("T=0,5", "a number"),
         ("modes=2.5", "an integer"),
-        ("limit=x", "an integer or None"),
+        ("limit=x", "an integer, .*; or None"),
         ("side=right", "one of left, 2"),
         ("corner=1,2,3", "commas"),
     ],
