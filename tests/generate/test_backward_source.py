@@ -11,7 +11,7 @@ def source(*theta, absent=("G",), **options):
 
 def test_terms_with_a_zero_coefficient_are_left_out():
     full, euler = source(0.5, 0.5, 0.5, 0.5, 0.5, 0.25), source(1, 1, 1, 1, 1, 0)
-    for term in ("E_z1", "E_F1", "E_F1_dW", "K1"):
+    for term in ('fields["z"]', 'fields["F"]', "op.operator(later[1])"):
         assert term in full
         assert term not in euler
 
@@ -28,7 +28,8 @@ def test_absent_loads_are_left_out():
 
 
 def test_the_printed_stiff_term():
-    assert "K1 @ (dt * E_z1)" in source(0.5, 0.5, 0.5, 0.5, 0.5, 0.25, stiff_term="z")
+    trapezoid, term = (0.5, 0.5, 0.5, 0.5, 0.5, 0.25), "op.operator(later[1]) @ z1"
+    assert term in source(*trapezoid, stiff_term="z") and term not in source(*trapezoid)
 
 
 def test_schemes_that_cannot_run():
