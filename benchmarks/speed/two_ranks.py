@@ -1,6 +1,7 @@
 """What a second rank gains: as an ensemble member, and in space."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -81,7 +82,8 @@ def measure(case: str) -> list[float]:
 def aims() -> list[tuple[str, float, float]]:
     """Return the name, the figure and the aim of each row of the table."""
     command = ["mpiexec", "-n", "2", sys.executable, "-m", __name__, SPATIAL, *SHARED]
-    times = json.loads(subprocess.check_output(command))
+    # MPI has added variables to this process, with which mpiexec would refuse to start.
+    times = json.loads(subprocess.check_output(command, env=os.environ))
     one, two = times.pop(SPATIAL)
     say(f"backward 2D: {one:.2f} s on one rank, {two:.2f} s on two spatial ranks")
     rows = [(SPATIAL, one / two, 1.2)]
