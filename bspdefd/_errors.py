@@ -40,7 +40,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 class ResolutionWarning(UserWarning):
-    """The ξ-grid does not resolve the solution."""
+    """The ξ-grid does not resolve the solution, or the mesh does not resolve a noise."""
 
 
 class StabilityWarning(UserWarning):
