@@ -8,9 +8,11 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
@@ -36,6 +38,17 @@ def _private(comm: MPI.Comm) -> MPI.Comm:
     if comm.size > 1 and comm.Get_attr(_DUPLICATE) is None:
         comm.Set_attr(_DUPLICATE, comm.Dup())
     return comm.Get_attr(_DUPLICATE) if comm.size > 1 else comm
+
+
+@cache
+def _make_the_exit_collective() -> None:
+    """Keep PETSc's world communicator, and its list of garbage, on every rank to the end.
+
+    PetscFinalize starts a collective clean-up on just those ranks that still have that list. Which
+    do depends on when each collected its objects, so a job could hang after its last line.
+    """
+    PETSc.IS().createStride(0, comm=MPI.COMM_WORLD).incRef()
+    PETSc.garbage_cleanup(MPI.COMM_WORLD)
 
 
 def _meet(spatial: MPI.Comm, error: Exception | None) -> None:
@@ -69,6 +82,8 @@ class Team:
             raise ProblemError(f"ensemble must be a firedrake.Ensemble, not {ensemble!r}")
         self._ensemble = ensemble  # its communicators are freed with it
         self.everyone = _private(mesh_comm if ensemble is None else ensemble.global_comm)
+        if self.everyone.size == MPI.COMM_WORLD.size > 1:
+            _make_the_exit_collective()
         self.members = _private(MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm)
         self.rank: int = self.members.rank
         self.size: int = self.members.size
