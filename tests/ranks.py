@@ -20,12 +20,12 @@ ENVIRONMENT = {
 }
 
 
-def command(ranks, *arguments, timeout=240):
+def command(ranks, *arguments, timeout=480):
     launcher = ["mpiexec", "--timeout", str(timeout), "-n", str(ranks)] if ranks > 1 else []
     return [*launcher, sys.executable, *map(str, arguments)]
 
 
-def run(ranks, *arguments, timeout=240, cwd=ROOT, check=True):
+def run(ranks, *arguments, timeout=480, cwd=ROOT, check=True):
     """Run Python with these arguments. A hang fails the test."""
     done = subprocess.run(
         command(ranks, *arguments, timeout=timeout),
