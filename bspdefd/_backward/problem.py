@@ -58,11 +58,6 @@ class BackwardStatement(Statement):
         """The number of Brownian motions."""
         return len(self.z)
 
-    @property
-    def operator_has_w(self) -> bool:
-        """Whether each node has its own K."""
-        return self.w in terminals(self.forms.operator)
-
     def settings(self) -> dict[str, Any]:
         """Return T, the start, and the bounds of a state."""
         bounds = {} if self.state is None else {"bounds": [each.bounds for each in self.state]}

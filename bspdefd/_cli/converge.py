@@ -19,9 +19,7 @@ def command(arguments: argparse.Namespace) -> int:
 
 
 def _study(session: Session, arguments: argparse.Namespace) -> None:
-    make = functools.cache(
-        lambda cells: session.file(cells=cells, degree=arguments.degree, comm=session.ensemble.comm)
-    )
+    make = functools.cache(session.problem)
     steps, cells = arguments.steps, arguments.cells
     in_space = cells is not None and len(cells) > 1
     steps = steps or ([DEFAULT_STEPS] if in_space else [16, 32, 64])

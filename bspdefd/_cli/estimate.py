@@ -19,9 +19,7 @@ _OF_A_LEVEL = ("mean", "standard_error", "variance", "variance_error")
 def command(arguments: argparse.Namespace) -> int:
     """Estimate, and fill the folder. Return 1 if the tolerance was not reached."""
     session = Session(arguments, "-estimate")
-    make = functools.cache(
-        lambda cells: session.file(cells=cells, degree=arguments.degree, comm=session.ensemble.comm)
-    )
+    make = functools.cache(session.problem)
     levels: dict[str, Any] = {"steps": _COARSEST if arguments.steps is None else arguments.steps}
     if refines := session.file.takes("cells") or arguments.cells is not None:
         levels["cells"] = _COARSEST if arguments.cells is None else arguments.cells

@@ -16,9 +16,7 @@ def command(arguments: argparse.Namespace) -> int:
     """Solve, and fill the run's folder."""
     session = Session(arguments)
     with session.timing("problem"):
-        problem = session.file(
-            cells=arguments.cells, degree=arguments.degree, comm=session.ensemble.comm
-        )
+        problem = session.problem(arguments.cells)
     steps = DEFAULT_STEPS if arguments.steps is None else arguments.steps
     options = session.options(problem)
     kind = ForwardRun if isinstance(problem, bs.ForwardProblem) else BackwardRun

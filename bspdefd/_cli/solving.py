@@ -73,6 +73,10 @@ class Session:
         name = f"{Path(arguments.problem).stem}-{Path(arguments.scheme or 'scheme').stem}{suffix}"
         self._path = Path(arguments.output or Path("output", name)).expanduser()
 
+    def problem(self, cells: int | None) -> Any:
+        """Return the file's problem on this member; None keeps its own number of ``cells``."""
+        return self.file(cells=cells, degree=self.arguments.degree, comm=self.ensemble.comm)
+
     def on(self, comm: MPI.Comm, action: Callable[[], Any]) -> Any:
         """Return what ``action`` does on each rank of ``comm``; raise on all if it fails on any."""
         result, error = None, None

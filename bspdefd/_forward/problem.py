@@ -90,11 +90,6 @@ class ForwardStatement(Statement):
         """Whether samples can differ."""
         return bool(self.terms or self.inputs)
 
-    @property
-    def is_multiplicative(self) -> bool:
-        """Whether a diffusion depends on u."""
-        return any(map(self.multiplies, range(len(self.terms))))
-
     def has_inputs(self, value: Term) -> bool:
         """Return whether ``value`` has one of the random inputs."""
         return not terminals(value).isdisjoint(self.inputs)

@@ -60,15 +60,6 @@ class Checkpoint:
             raise ProblemError(f"a checkpoint's interval must not be negative: {self.interval}")
 
 
-def finished_samples(file: Path) -> int | None:
-    """Return the samples of the finished run that ``file`` holds, or None if it holds none."""
-    try:
-        header = ArchiveReader(file).header
-    except StorageError:
-        return None
-    return header["settings"].get(_SAMPLES) if header["finished"] else None
-
-
 class Job:
     """``stored`` is the checkpoint to resume from, if there is one.
 

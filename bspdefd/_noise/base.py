@@ -157,10 +157,6 @@ class NoiseRecord:
         self.hurst_indices, self.ill_posed = noise._hurst_indices, noise._ill_posed
         self.not_stratonovich, self.terms = noise._not_stratonovich, noise._terms
 
-    def is_a(self, kind: type[Noise]) -> bool:
-        """Return whether the noise is of this kind."""
-        return isinstance(self._noise, kind)
-
     def settings(self) -> list[Plain]:
         """Return its kind, and the values of its parameters."""
         shape = [] if self._shape is None else [f"shape {self._shape}"]
