@@ -1,6 +1,5 @@
 /* Linear algebra on blocks. Follows maths.c. */
 
-#define INLINED static inline __attribute__((always_inline))
 /* Call `function` with a constant first argument, if all rows have so few entries; else with 0. */
 #define BY_ROW_LENGTH(length, function, ...) \
     (length == 2 ? function(2, __VA_ARGS__) : length == 3 ? function(3, __VA_ARGS__) \
@@ -80,38 +79,60 @@ void correct(long members, long rows, long width, const double *weight, double *
     }
 }
 
-/* A stage of Clenshaw's recurrence: after = c0 x0 + c1 x1 - after + 2X next. */
+/* A stage of Clenshaw's recurrence: after = c0 x0 + c1 x1 - after + share 2X next. The share is 1/2
+   in the last stage, and else 1. */
 typedef struct {
-    double c0, c1;
-    const lanes *x0, *x1, *next;
-    lanes *after;
+    double c0, c1, share;
+    const lanes *x0, *x1;
+    lanes *next, *after;
     long apart;
 } stage;
-#define KNOWN(s, i) (s.c0 * s.x0[i] - s.after[i] + s.c1 * s.x1[i])
+#define KNOWN(s, i, after) plus_product(plus_product(-(after), s.c0, x0[i]), s.c1, x1[i])
 
 INLINED void recur(const int length, long first, long last, const csr twice, const stage s)
 {
+    const lanes *x0 = s.x0, *x1 = s.x1;
     for (long i = first, j = first + s.apart; i < last; i++, j++) {
-        lanes sum[2] = {KNOWN(s, i), KNOWN(s, j)};
+        lanes sum[2] = {0};
         add_row(length, &twice, i, s.next, s.next + s.apart, sum);
+        UNROLLED(w, 2) sum[w] = plus_product(KNOWN(s, w ? j : i, s.after[w ? j : i]), s.share, sum[w]);
         s.after[i] = sum[0], s.after[j] = sum[1];
     }
 }
 
-/* The same for rows in which the matrix is tridiagonal, so that neighbours stay in registers. */
-static void recur_on_a_line(long first, long last, const double *values, const stage s)
+INLINED lanes plus_row(lanes sum, double share, const double *v, lanes left, lanes own, lanes right)
 {
-    lanes left[2] = {s.next[first - 1], s.next[first - 1 + s.apart]};
-    lanes own[2] = {s.next[first], s.next[first + s.apart]};
-    _Pragma("GCC unroll 3") for (long i = first, j = first + s.apart; i < last; i++, j++) {
-        const double *v = values + 3 * i;
-        const lanes right[2] = {s.next[i + 1], s.next[j + 1]};
-        lanes sum[2] = {KNOWN(s, i), KNOWN(s, j)};
-        for (int w = 0; w < 2; w++) {
-            sum[w] = plus_product(plus_product(plus_product(sum[w], v[0], left[w]), v[1], own[w]), v[2], right[w]);
-            left[w] = own[w], own[w] = right[w];
+    sum = plus_product(plus_product(sum, share * v[0], left), share * v[1], own);
+    return plus_product(sum, share * v[2], right);
+}
+
+/* Two stages, for rows in which the matrix is tridiagonal. The second is a row behind the first, so
+   that all it needs is in registers. The first has been done in the other rows. */
+INLINED void recur_twice_on_a_line(const double share, long first, long last, const double *values,
+                                   const stage s, const stage t)
+{
+    const lanes *x0 = s.x0, *x1 = s.x1;
+    lanes left[2], own[2], older[2], old[2], known[2];
+#define AT(row) ((row) + w * s.apart)
+    UNROLLED(w, 2) {
+        older[w] = s.after[AT(first - 1)], left[w] = s.next[AT(first)], own[w] = s.next[AT(first + 1)];
+        old[w] = plus_row(KNOWN(s, AT(first), s.after[AT(first)]), 1.0, values + 3 * first, s.next[AT(first - 1)], left[w], own[w]);
+        known[w] = KNOWN(t, AT(first), left[w]);
+    }
+    _Pragma("GCC unroll 3") for (long i = first + 1; i < last; i++) {
+        lanes behind[2];
+        UNROLLED(w, 2) {
+            const lanes right = s.next[AT(i + 1)];
+            const lanes now = plus_row(KNOWN(s, AT(i), s.after[AT(i)]), 1.0, values + 3 * i, left[w], own[w], right);
+            behind[w] = plus_row(known[w], share, values + 3 * i - 3, older[w], old[w], now);
+            known[w] = KNOWN(t, AT(i), own[w]);
+            left[w] = own[w], own[w] = right, older[w] = old[w], old[w] = now;
         }
-        s.after[i] = sum[0], s.after[j] = sum[1];
+        UNROLLED(w, 2) s.after[AT(i - 1)] = older[w], s.next[AT(i - 1)] = behind[w];
+    }
+    UNROLLED(w, 2) {
+        s.next[AT(last - 1)] = plus_row(known[w], share, values + 3 * last - 3, older[w], old[w], s.after[AT(last)]);
+        s.after[AT(last - 1)] = old[w];
     }
 }
 
@@ -122,26 +143,25 @@ OPERATION(clenshaw)
 {
     const long rows = n[0], inputs = n[1], terms = n[2], size = g->tiles * rows;
     const lanes *x0 = block[1], *x1 = block[inputs];
+    const csr twice = *(const csr *)n[3];
     /* They swap after each term, and the last is to land in the output. */
-    lanes *after = terms % 2 ? block[0] : g->work, *next = terms % 2 ? g->work : block[0];
-    for (long k = terms - 1; k >= 0; k--) {
-        const double c0 = c[k], c1 = inputs > 1 ? c[terms + k] : 0.0;
-        if (k == terms - 1)
-            for (long i = 0; i < size; i++) after[i] = c0 * x0[i] + c1 * x1[i], next[i] = splat(0.0);
-        else {
-            if (!k) for (long i = 0; i < size; i++) next[i] *= 0.5;
-            const stage s = {c0, c1, x0, x1, next, after, size - rows};
-            const csr twice = *(const csr *)n[3];
-            if (n[5] == n[6]) BY_ROW_LENGTH(n[4], recur, 0, rows, twice, s);
-            else {
-                recur(3, 0, n[5], twice, s);
-                recur_on_a_line(n[5], n[6], twice.values, s);
-                recur(3, n[6], rows, twice, s);
-            }
+    lanes *const sums[2] = {block[0], g->work};
+#define STAGE(k) {c[k], inputs > 1 ? c[terms + k] : 0.0, k ? 1.0 : 0.5, x0, x1, sums[(k + 1) % 2], sums[(k) % 2], size - rows}
+    long k = terms - 1;
+    const stage top = STAGE(k);
+    for (long i = 0; i < size; i++) top.after[i] = top.c0 * x0[i] + top.c1 * x1[i], top.next[i] = splat(0.0);
+    while (k--) {
+        const stage s = STAGE(k);
+        if (n[5] == n[6] || !k) {
+            BY_ROW_LENGTH(n[4], recur, 0, rows, twice, s);
+            continue;
         }
-        lanes *newest = after;
-        after = next;
-        next = newest;
+        k--;
+        const stage t = STAGE(k);
+        recur(3, 0, n[5], twice, s), recur(3, n[6], rows, twice, s);
+        if (k) recur_twice_on_a_line(1.0, n[5], n[6], twice.values, s, t);
+        else recur_twice_on_a_line(0.5, n[5], n[6], twice.values, s, t);
+        recur(3, 0, n[5], twice, t), recur(3, n[6], rows, twice, t);
     }
     return 0;
 }

@@ -36,96 +36,94 @@ void make_panels(long rows, const csr *a, int32_t *starts, int32_t *columns, dou
     }
 }
 
-#define EACH(name, count) _Pragma("GCC unroll 4") for (int name = 0; name < count; name++)
-
 /* x has `width` lanes for each row. */
-static inline __attribute__((always_inline)) void sweeps(const int width, long count,
+INLINED void sweeps(const int width, long count,
                                                          const factor *f, lanes *restrict x)
 {
     for (long p = 0; p < count; p++) {
         const panels *a = f->lower;
         const double *v = a->values + (long)a->starts[p] * PANEL;
         lanes own[PANEL][2], *mine = x + p * PANEL * width;
-        EACH(r, PANEL) EACH(w, width) {
+        UNROLLED(r, PANEL) UNROLLED(w, width) {
             own[r][w] = mine[r * width + w];
-            EACH(c, r) own[r][w] -= v[r * PANEL + c] * own[c][w];
+            UNROLLED(c, r) own[r][w] -= v[r * PANEL + c] * own[c][w];
             mine[r * width + w] = own[r][w] * f->inverse_diagonal[p * PANEL + r];
         }
         for (long k = a->starts[p] + PANEL, end = a->starts[p + 1]; k < end; k++) {
             lanes *to = x + (long)a->columns[k] * width;
             v = a->values + k * PANEL;
             lanes sum[2];
-            EACH(w, width) sum[w] = to[w];
-            EACH(r, PANEL) EACH(w, width) sum[w] = plus_product(sum[w], -v[r], own[r][w]);
-            EACH(w, width) to[w] = sum[w];
+            UNROLLED(w, width) sum[w] = to[w];
+            UNROLLED(r, PANEL) UNROLLED(w, width) sum[w] = plus_product(sum[w], -v[r], own[r][w]);
+            UNROLLED(w, width) to[w] = sum[w];
         }
     }
     for (long p = count - 1; p >= 0; p--) {
         const panels *a = f->upper;
         lanes own[PANEL][2], *mine = x + p * PANEL * width;
-        EACH(r, PANEL) EACH(w, width) own[r][w] = mine[r * width + w];
+        UNROLLED(r, PANEL) UNROLLED(w, width) own[r][w] = mine[r * width + w];
         /* Downward, so that the whole sweep reads the factor in one direction. */
         for (long k = a->starts[p + 1] - 1, first = a->starts[p] + PANEL; k >= first; k--) {
             const lanes *from = x + (long)a->columns[k] * width;
-            EACH(r, PANEL) EACH(w, width) own[r][w] -= a->values[k * PANEL + r] * from[w];
+            UNROLLED(r, PANEL) UNROLLED(w, width) own[r][w] -= a->values[k * PANEL + r] * from[w];
         }
         const double *v = a->values + (long)a->starts[p] * PANEL;
-        EACH(back, PANEL) EACH(w, width) {
+        UNROLLED(back, PANEL) UNROLLED(w, width) {
             int c = PANEL - 1 - back;
             mine[c * width + w] = own[c][w];
-            EACH(r, c) own[r][w] -= v[c * PANEL + r] * own[c][w];
+            UNROLLED(r, c) own[r][w] -= v[c * PANEL + r] * own[c][w];
         }
     }
 }
 
-static inline __attribute__((always_inline)) void solve_group(const int width, long rows,
+INLINED void solve_group(const int width, long rows,
     long lifted, const factor *f, const lanes *rhs, lanes *out, lanes *restrict x)
 {
     long count = (rows + PANEL - 1) / PANEL;
     for (long i = 0; i < rows; i++) {
         const long row = f->row_order[i];
         const double factor = f->before[i];
-        EACH(w, width) x[i * width + w] = factor * rhs[w * rows + row];
+        UNROLLED(w, width) x[i * width + w] = factor * rhs[w * rows + row];
     }
-    for (long k = 0; k < lifted; k++) EACH(w, width)
+    for (long k = 0; k < lifted; k++) UNROLLED(w, width)
         x[f->lifted[k] * width + w] -= row_times(f->lift, k, rhs + w * rows);
     for (long i = rows * width; i < count * PANEL * width; i++) x[i] = splat(0.0);
     sweeps(width, count, f, x);
     for (long row = 0; row < rows; row++) {
         const long i = f->position[row];
         const double factor = f->after[i];
-        EACH(w, width) out[w * rows + row] = factor * x[i * width + w];
+        UNROLLED(w, width) out[w * rows + row] = factor * x[i * width + w];
     }
 }
 
 /* The same for a band, whose latest rows stay in registers. */
-static inline __attribute__((always_inline)) void solve_band(const int band, long rows, long lifted,
+INLINED void solve_band(const int band, long rows, long lifted,
     const factor *f, const lanes *rhs, long apart, lanes *out, lanes *restrict x)
 {
     lanes last[PANEL][2] = {0};
 #define ELIMINATE(entries, value) \
-    EACH(w, 2) { \
+    UNROLLED(w, 2) { \
         lanes own = value; \
-        EACH(back, band) own = plus_product(own, -entries[i * band + band - 1 - back], last[band - 1 - back][w]); \
-        EACH(back, band - 1) last[band - 1 - back][w] = last[band - 2 - back][w]; \
+        UNROLLED(back, band) own = plus_product(own, -entries[i * band + band - 1 - back], last[band - 1 - back][w]); \
+        UNROLLED(back, band - 1) last[band - 1 - back][w] = last[band - 2 - back][w]; \
         last[0][w] = own; \
     }
     for (long k = 0, i = 0; i < rows; k++) {
         const long stop = k < lifted ? f->lifted[k] : rows;
         for (; i < stop; i++) {
             ELIMINATE(f->lower_band, f->before[i] * rhs[w * apart + f->row_order[i]]);
-            EACH(w, 2) x[2 * i + w] = last[0][w];
+            UNROLLED(w, 2) x[2 * i + w] = last[0][w];
         }
         if (i == rows) break;
         ELIMINATE(f->lower_band, f->before[i] * rhs[w * apart + f->row_order[i]]
                                      - row_times(f->lift, k, rhs + w * apart));
-        EACH(w, 2) x[2 * i + w] = last[0][w];
+        UNROLLED(w, 2) x[2 * i + w] = last[0][w];
         i++;
     }
-    EACH(back, band) EACH(w, 2) last[back][w] = splat(0.0);
+    UNROLLED(back, band) UNROLLED(w, 2) last[back][w] = splat(0.0);
     for (long i = rows - 1; i >= 0; i--) {
         ELIMINATE(f->upper_band, f->inverse_diagonal[i] * x[2 * i + w]);
-        EACH(w, 2) out[w * rows + f->column_order[i]] = f->after[i] * last[0][w];
+        UNROLLED(w, 2) out[w * rows + f->column_order[i]] = f->after[i] * last[0][w];
     }
 }
 

@@ -53,6 +53,30 @@ static inline void move(long rows, long width, const long *component, double wei
     }
 }
 
+/* Note a move of this `change` and `size` in the lanes that are `going`. Return those that go on. */
+static inline mask judge(long width, const double *c, mask going, lanes *progress,
+                         const lanes *change, const lanes *size)
+{
+    lanes *last = progress + PER_COMPONENT, *peak = last + width;
+    const lanes moves = progress[MOVES] += truth(going), one = splat(1.0);
+    lanes now = {0}, before = {0}, worst = {0}, error = {0}, largest = {0}, bound = {0};
+    for (long k = 0; k < width; k++) {
+        const lanes own = change[k], earlier = last[k], unit = most(size[k], splat(1e-300));
+        peak[k] = blend(going, most(peak[k], own), peak[k]), last[k] = blend(going, own, earlier);
+        /* While it contracts plainly, the error of the image is about the next change. */
+        const lanes share = blend((moves > 1.0) & (4 * own < earlier), 4 * own / earlier, one);
+        now = most(now, own / unit), before = most(before, earlier / unit);
+        worst = most(worst, peak[k] / unit), error = most(error, own / unit * share);
+        largest = most(largest, own), bound = most(bound, most(peak[k], size[k]));
+    }
+    const mask lost = ((mask)bound >= 0x7ff0000000000000) | (worst > c[2]);
+    const mask slow = (moves >= c[4]) | (now > blend(moves > 1.0, splat(c[3]), one) * before);
+    lanes status = blend(largest < 1e-2 * progress[FIRST], splat(RESUME), splat(RESTART));
+    status = blend(error <= c[1], splat(DONE), blend(slow, status, splat(GOING)));
+    progress[STATUS] = blend(going, blend(lost, splat(RESTART), status), progress[STATUS]);
+    return progress[STATUS] == (double)GOING;
+}
+
 /* Make a move, and judge it. The inputs are the progress, the image and the load, which change;
    then the step and the new load. n is as above. c: the weight, the tolerance, the largest
    excursion, the slowest rate, the most moves. */
@@ -62,35 +86,12 @@ OPERATION(judge_move)
     long again = 0;
     EACH_TILE {
         lanes *progress = block[1] + tile * (PER_COMPONENT + 3 * width), change[width], size[width];
-        lanes *last = progress + PER_COMPONENT, *peak = last + width, *scale = peak + width;
+        const lanes *scale = progress + PER_COMPONENT + 2 * width;
         const mask going = progress[STATUS] == 0.0;
         for (long k = 0; k < width; k++) change[k] = splat(0.0), size[k] = scale[k];
         move(rows, width, (const long *)n[2], c[0], going, block[2] + tile * rows,
              block[3] + tile * rows, block[4] + tile * rows, block[5] + tile * rows, change, size);
-        EACH_LANE {
-            if (!going[lane]) continue;
-            const double moves = ++progress[MOVES][lane];
-            double now = 0, before = 0, worst = 0, error = 0, largest = 0;
-            int finite = 1;
-            for (long k = 0; k < width; k++) {
-                finite &= ((mask)change[k])[lane] < 0x7ff0000000000000
-                          && ((mask)size[k])[lane] < 0x7ff0000000000000
-                          && ((mask)peak[k])[lane] < 0x7ff0000000000000;
-                const double own = change[k][lane], earlier = last[k][lane];
-                const double unit = fmax(size[k][lane], 1e-300);
-                peak[k][lane] = fmax(peak[k][lane], own), last[k][lane] = own;
-                /* While it contracts plainly, the error of the image is about the next change. */
-                const double share = moves > 1 && 4 * own < earlier ? 4 * own / earlier : 1;
-                now = fmax(now, own / unit), before = fmax(before, earlier / unit);
-                worst = fmax(worst, peak[k][lane] / unit), error = fmax(error, own / unit * share);
-                largest = fmax(largest, own);
-            }
-            if (!finite || worst > c[2]) progress[STATUS][lane] = RESTART;
-            else if (error <= c[1]) progress[STATUS][lane] = DONE;
-            else if (moves >= c[4] || now > (moves > 1 ? c[3] : 1) * before)
-                progress[STATUS][lane] = largest < 1e-2 * progress[FIRST][lane] ? RESUME : RESTART;
-            else again = 1;
-        }
+        again |= in_any_lane(judge(width, c, going, progress, change, size));
     }
-    return again;
+    return again != 0;
 }

@@ -12,6 +12,8 @@
 #define LANES 2
 #endif
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
+#define INLINED static inline __attribute__((always_inline))
+#define UNROLLED(name, count) _Pragma("GCC unroll 16") for (int name = 0; name < (count); name++)
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef uint64_t words __attribute__((vector_size(8 * LANES), aligned(8)));
@@ -25,7 +27,7 @@ static inline lanes splat(double x) { return x - (lanes){0}; }
 #define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (mask){__VA_ARGS__})
 #endif
 
-static inline __attribute__((always_inline)) void transpose(lanes m[LANES])
+INLINED void transpose(lanes m[LANES])
 {
 #if LANES == 2
     lanes first = SHUFFLE(m[0], m[1], 0, 2);

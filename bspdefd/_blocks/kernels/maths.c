@@ -2,6 +2,12 @@
 
 static inline lanes truth(mask m) { return (lanes)(m & (mask)splat(1.0)); }
 static inline lanes blend(mask m, lanes a, lanes b) { return (lanes)((m & (mask)a) | (~m & (mask)b)); }
+static inline int64_t in_any_lane(mask m)
+{
+    int64_t bits = 0;
+    _Pragma("omp simd reduction(|:bits)") EACH_LANE bits |= m[lane];
+    return bits;
+}
 static inline lanes lanes_fabs(lanes x) { return (lanes)((mask)x & INT64_MAX); }
 
 /* As in C, the larger of a NaN and a number is the number. -ffast-math leaves only the bits to ask. */
@@ -17,7 +23,12 @@ static inline double scalar_fmin(double a, double b) { return lanes_fmin(splat(a
 
 /* Magnitudes are compared as bits, so that a NaN is the largest of all. */
 static inline mask size_bits(lanes x) { return (mask)x & INT64_MAX; }
-static inline mask larger(mask a, mask b) { return (mask)blend(a > b, (lanes)a, (lanes)b); }
+static inline mask larger(mask a, mask b)
+{
+    int64_t out[LANES];
+    _Pragma("omp simd") EACH_LANE out[lane] = a[lane] > b[lane] ? a[lane] : b[lane];
+    return *(mask *)out;
+}
 static inline mask largest_of(long rows, const lanes *x)
 {
     mask four[4] = {0};
@@ -54,9 +65,9 @@ LANEWISE(plus_product, fma(b, x[lane], a[lane]), lanes a, double b, lanes x)
 
 /* The package's polynomials interpolate at Chebyshev points, and are right to rounding. */
 #define HORNER(coefficients, x) horner(coefficients, sizeof coefficients / sizeof(double), x)
-static inline __attribute__((always_inline)) lanes horner(const double *c, const int count, lanes x)
+INLINED lanes horner(const double *c, const int count, lanes x)
 {
     lanes sum = splat(c[0]);
-    _Pragma("GCC unroll 16") for (int k = 1; k < count; k++) sum = sum * x + c[k];
+    UNROLLED(k, count - 1) sum = sum * x + c[k + 1];
     return sum;
 }

@@ -57,6 +57,7 @@ class KernelPrinter:
         self.sites: list[Site] = []
         self.places = 0
         """How many arguments the sites have, for one entity and tile."""
+        self.statements = 0
         self._depths: dict[str, int] = {}
         self._depth, self._loops = 0, dict[str, int]()
         self._varying = set(varying)
@@ -121,6 +122,7 @@ class KernelPrinter:
                     yield f"for (int {name} = 0; {name} < {extent}; {name}++) {{"
             target, varies = self._print(assignment.assignee)
             self._depth, self._loops = 0, {name: extents[name] for name in nest}
+            self.statements += math.prod(self._loops.values())
             value, name = self._print(assignment.expression), assignment.assignee_name
             self._depths[name] = max(self._depths.get(name, 0), self._depth)
             yield (

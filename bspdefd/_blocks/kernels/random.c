@@ -4,7 +4,8 @@
 #define ONE 0x3FF0000000000000u
 /* Each stage takes a strip of vectors, whose long chains overlap, and leaves it in the first cache. */
 #define STRIP 16
-#define EACH_OF_TWO _Pragma("GCC unroll 2") for (int b = 0; b < 2; b++)
+/* The vectors of counters that the registers hold. */
+#define COUNTERS (LANES == 8 ? 4 : 2)
 
 /* The full product of the low 32 bits. GCC does not find the one instruction that does it. */
 #if LANES == 8
@@ -19,24 +20,21 @@ static inline words product(words a, uint32_t b) { return (a & LOW) * b; }
 
 /* Philox4x32-10 of Salmon, Moraes, Dror and Shaw (2011), for the counters (id, draw, quartet, 0).
    A word is the low half of its lane. Each counter gives two pairs of words. */
-static inline void philox(long vectors, const words *ids, uint32_t draw, uint32_t quartet,
-                          const words keys[10][2], words high[][2], words low[][2])
+INLINED void philox(const int size, const words *ids, uint32_t draw, uint32_t quartet,
+                    const words keys[10][2], words high[][2], words low[][2])
 {
     const words zero = {0};
-    for (long v = 0; v < vectors; v += 2) {
-        words c[2][4];
-        EACH_OF_TWO {
-            c[b][0] = ids[v + b < vectors ? v + b : v], c[b][1] = zero + (uint64_t)draw;
-            c[b][2] = zero + (uint64_t)quartet, c[b][3] = zero;
-        }
-        _Pragma("GCC unroll 10") for (int round = 0; round < 10; round++) EACH_OF_TWO {
-            words p = product(c[b][0], 0xD2511F53u), q = product(c[b][2], 0xCD9E8D57u);
-            c[b][0] = (q >> 32) ^ (c[b][1] ^ keys[round][0]), c[b][1] = q;
-            c[b][2] = (p >> 32) ^ (c[b][3] ^ keys[round][1]), c[b][3] = p;
-        }
-        EACH_OF_TWO for (int k = 0; k < 2; k++)
-            high[v + b][k] = c[b][2 * k], low[v + b][k] = c[b][2 * k + 1];
+    words c[COUNTERS][4];
+    UNROLLED(b, size) {
+        c[b][0] = ids[b], c[b][1] = zero + (uint64_t)draw;
+        c[b][2] = zero + (uint64_t)quartet, c[b][3] = zero;
     }
+    UNROLLED(round, 10) UNROLLED(b, size) {
+        words p = product(c[b][0], 0xD2511F53u), q = product(c[b][2], 0xCD9E8D57u);
+        c[b][0] = (q >> 32) ^ (c[b][1] ^ keys[round][0]), c[b][1] = q;
+        c[b][2] = (p >> 32) ^ (c[b][3] ^ keys[round][1]), c[b][3] = p;
+    }
+    UNROLLED(b, size) UNROLLED(k, 2) high[b][k] = c[b][2 * k], low[b][k] = c[b][2 * k + 1];
 }
 
 /* Box and Muller make two normals from 64 bits: 42 for the radius, and 22 for the angle. The
@@ -98,8 +96,13 @@ static __attribute__((noinline)) void draw_strip(const source *from, long quarte
     const long vectors = (count + LANES - 1) / LANES;
     words high[STRIP][2], low[STRIP][2];
     lanes radius[STRIP][2], s[STRIP][2];
-    philox(vectors, (const words *)ids, from->draw, quartet, from->keys, high, low);
-#define STAGE for (long v = 0; v < vectors; v++) EACH_OF_TWO
+#define PHILOX(size) \
+    for (; done + size <= vectors; done += size) \
+        philox(size, (const words *)ids + done, from->draw, quartet, from->keys, high + done, low + done)
+    long done = 0;
+    PHILOX(COUNTERS);
+    PHILOX(1);
+#define STAGE for (long v = 0; v < vectors; v++) UNROLLED(b, 2)
     STAGE split_uniform(high[v][b], low[v][b], &radius[v][b], &s[v][b]);
     STAGE radius[v][b] = 2.0 * ((const lanes *)variance)[v] * minus_logarithm(radius[v][b], s[v][b]);
     STAGE turn(lanes_sqrt(radius[v][b]), low[v][b], &four[2 * b][v], &four[2 * b + 1][v]);

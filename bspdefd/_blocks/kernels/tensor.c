@@ -2,7 +2,6 @@
 
 #define PANEL 4
 #define VECTORS (LANES == 8 ? 4 : 3)
-#define EACH(name, count) _Pragma("GCC unroll 4") for (int name = 0; name < count; name++)
 
 /* A matrix in panels of PANEL rows, each of which is dense from column `first` up to `last`. */
 typedef struct {
@@ -39,18 +38,18 @@ void make_band(long targets, long sources, const double *dense, const csr *spars
 }
 
 /* One panel times `vectors` vectors of the nodes x, which are `step` apart. */
-static inline __attribute__((always_inline)) void panel_times(
+INLINED void panel_times(
     const int vectors, long count, const double *v, const double *x, long step, long rows,
     double *out, long out_step, lanes factor, int add)
 {
     lanes sum[PANEL][VECTORS];
-    EACH(r, PANEL) EACH(w, vectors) sum[r][w] = splat(0.0);
+    UNROLLED(r, PANEL) UNROLLED(w, vectors) sum[r][w] = splat(0.0);
     for (long k = 0; k < count; k++, x += step, v += PANEL) {
         lanes value[VECTORS];
-        EACH(w, vectors) value[w] = ((const lanes *)x)[w];
-        EACH(r, PANEL) EACH(w, vectors) sum[r][w] += v[r] * value[w];
+        UNROLLED(w, vectors) value[w] = ((const lanes *)x)[w];
+        UNROLLED(r, PANEL) UNROLLED(w, vectors) sum[r][w] += v[r] * value[w];
     }
-    EACH(r, PANEL) if (r < rows) EACH(w, vectors) {
+    UNROLLED(r, PANEL) if (r < rows) UNROLLED(w, vectors) {
         lanes *to = (lanes *)(out + r * out_step) + w;
         *to = add ? *to + factor * sum[r][w] : factor * sum[r][w];
     }
@@ -77,7 +76,7 @@ static void stretch_times(const band *m, long width, const double *x, long step,
             for (; c < width; c++) {
                 double sum[PANEL] = {0};
                 for (long k = 0; k < count; k++)
-                    EACH(r, PANEL) sum[r] += v[k * PANEL + r] * from[k * step + c];
+                    UNROLLED(r, PANEL) sum[r] += v[k * PANEL + r] * from[k * step + c];
                 for (long r = 0; r < PANEL && r < rows; r++)
                     out[r * out_step + c] = factor * sum[r] + (add ? out[r * out_step + c] : 0.0);
             }

@@ -9,9 +9,10 @@ from bspdefd._blocks.kernels.operation import address_in
 
 # A kernel with more varying entries than this has chains enough in one tile.
 _MOST_FOR_TWO_TILES = 12
-# The arguments of elementary functions that are collected at a time, in vectors.
-_COLLECTED = 192
+# The vectors that an elementary function is to have side by side, and the most on the stack.
+_CHAINS, _MOST_ON_STACK = 12, 128
 
+_MOST_UNROLLED = 200
 _HEAD = """
 #define WIDTH {width}
 #define BATCH {batch}
@@ -19,19 +20,21 @@ _HEAD = """
 """
 # n has the output's rows and the entities. Then, for each argument, it has the entities' indices
 # into its data, and the rows of its block or the address of its array. If two tiles are side by
-# side and the group has only one, that one is computed twice.
+# side and the group has only one, that one is computed twice; so is the entity that ends a batch.
 _LOOP = """
-INLINED void visit(const int pass, long first, long last, long tile, const long *restrict n,
-                   const double *c, lanes *const *block, const group *g)
+INLINED void visit(const int pass, long first, long tile, const long *restrict n, const double *c,
+                   lanes *const *block, const group *g, lanes *restrict stage)
 {{
 const long second = g->tiles - 1;
-lanes *restrict stage = g->work;
 lanes *const out[2] = {{block[0] + tile * n[0], block[0] + n[0]}};
 {declare}
-for (long entity = first; entity < last; entity++) {{
+{unroll} for (int place = 0; place < BATCH; place++) {{
+const int is_spare = place && first + place >= n[1];
+const long entity = is_spare ? n[1] - 1 : first + place;
+if (is_spare && pass == {passes}) break;
 lanes local0[{size}][WIDTH] = {{0}};
 {gather}
-element(pass, stage, entity - first, {locals});
+element(pass, stage, place, {locals});
 for (int i = 0; i < {size} && pass == {passes}; i++) {{
 const int32_t row = index0[entity * {size} + i];
 {update} local0[i][side];
@@ -44,7 +47,7 @@ OPERATION(entities)
 for (long tile = 0; tile < g->tiles; tile += WIDTH) {{
 memset(block[0] + tile * n[0], 0, WIDTH * n[0] * sizeof(lanes));
 for (long first = 0; first < n[1]; first += BATCH) {{
-const long count = n[1] - first < BATCH ? n[1] - first : BATCH;
+{stage};
 {visits}
 }}
 }}
@@ -96,13 +99,16 @@ def _source(kernel: Any, arguments: tuple[Argument, ...], assigns: bool) -> tupl
     printer = KernelPrinter(kernel, set(blocks))
     element = printer.function("element")
     width = 2 if sum(blocks.values()) <= _MOST_FOR_TWO_TILES else 1
-    batch = max(_COLLECTED // (printer.places * width), 1) if printer.places else 2**30
+    fewest = min((site.times for site in printer.sites), default=_CHAINS)
+    batch = -(-_CHAINS // (fewest * width))
+    staged = batch * width * printer.places
+    on_stack = 0 < staged <= _MOST_ON_STACK
     passes, visits = 1 + max((site.depth for site in printer.sites), default=0), []
     for depth in range(1, passes + 1):
-        visits.append(f"visit({depth}, first, first + count, tile, n, c, block, g);")
+        visits.append(f"visit({depth}, first, tile, n, c, block, g, stage);")
         for function, _, offset, count in (site for site in printer.sites if site.depth == depth):
-            x, y = (f"g->work + {batch * width * at}" for at in (offset, offset + count))
-            visits.append(f"all_{function}(count * {count * width}, {x}, {y});")
+            x, y = (f"stage + {batch * width * at}" for at in (offset, offset + count))
+            visits.append(f"all_{function}({batch * count * width}, {x}, {y});")
     declare, gather = zip(*map(_access, range(len(arguments)), arguments), strict=True)
     update = "SIDE_BY_SIDE out[side][row]"
     loop = _LOOP.format(
@@ -112,10 +118,12 @@ def _source(kernel: Any, arguments: tuple[Argument, ...], assigns: bool) -> tupl
         size=arguments[0].size,
         update=f"if (row >= 0) {update} =" if assigns else f"{update} +=",
         passes=passes,
+        unroll='_Pragma("GCC unroll 12")' * (batch * printer.statements <= _MOST_UNROLLED),
+        stage=f"lanes stage[{staged}]" if on_stack else "lanes *stage = g->work",
         visits="\n".join(visits),
     )
     head = source_of("functions.c") + _HEAD.format(width=width, batch=batch)
-    return head + element + loop, batch * width * printer.places
+    return head + element + loop, 0 if on_stack else staged
 
 
 def _access(k: int, argument: Argument) -> tuple[str, str]:
