@@ -20,8 +20,8 @@ from bspdefd._numbers import whole_number
 
 MEMORY = 1e9
 """The bytes that a rank's block of samples may take, by default."""
-# Members meet after about this many numbers have been updated: some tens of milliseconds.
-_WORK_BETWEEN_MEETINGS = 2**24
+# Members meet after about this many numbers have been updated: ten milliseconds or more.
+_WORK_BETWEEN_MEETINGS = 2**26
 _MOST_STEPS_APART = 64
 
 

@@ -1,13 +1,16 @@
-"""A one-step scheme's step for a small block, from a record: its Python would cost far more."""
+"""A one-step scheme's step from a record, which spares its Python."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
+from contextlib import suppress
+from typing import cast
 
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.replay.deferred import Deferred
 from bspdefd._blocks.replay.draft import Draft, NeedsNumbers
-from bspdefd._blocks.replay.recording import drafting
-from bspdefd._blocks.replay.template import Template, new_input
+from bspdefd._blocks.replay.recording import deferred, drafting, is_recording
+from bspdefd._blocks.replay.template import Passage, Template, new_input
 from bspdefd._forward.loads import Blocks
 from bspdefd._forward.operations import Operations
 from bspdefd._generate.forward import ForwardProgram
@@ -20,29 +23,35 @@ class Repeater:
         self._program, self._op = program, op
         self._last: Hashable = None
         self._template: Template | None = None
+        self._passage: Passage | None = None
         self._tried = False
 
     def step(self, n: int, u: Block, dW: Blocks | None) -> Block | None:
-        """Return u after step ``n``, if that is like the last one and can be recorded."""
+        """Return u after step ``n``, if that is like the last one and can be recorded.
+
+        While a step is being recorded, this one joins it. Else it is run at once.
+        """
         t, t_next, dt = self._op.times(n)
-        key = (dt, self._op.linear.state(t_next), dW is None)
+        key, inputs = (dt, self._op.linear.state(t_next), dW is None), [u, *(dW or ())]
         if key != self._last:
-            self._last, self._template, self._tried = key, None, False
+            self._last, self._template, self._passage, self._tried = key, None, None, False
         elif not self._tried:
-            self._tried, self._template = True, self._drafted(n, u, dW)
-        if self._template is None:
+            self._tried = True
+            with suppress(NeedsNumbers):
+                self._draft(n, u, dW)
+        if self._template is None or self._passage is None:
             return None
         self._op.loads.prepare(t, dt)
-        outputs = self._template(len(u), [u, *(dW or ())])
+        if is_recording(len(u)):
+            return self._passage(list(map(deferred, inputs)))
+        outputs = self._template(len(u), inputs)
         return None if outputs is None else outputs[0]
 
-    def _drafted(self, n: int, u: Block, dW: Blocks | None) -> Template | None:
+    def _draft(self, n: int, u: Block, dW: Blocks | None) -> None:
         draft, (t, _, dt) = Draft(), self._op.times(n)
-        try:
-            with drafting(draft):
-                start, *noise = (new_input(draft, block.shape[1:]) for block in (u, *(dW or ())))
-                state = self._program.step(self._op, n, {"u": start}, dW and noise)
-                self._op.loads.prepare(t, dt)
-                return Template(draft, [state["u"]])
-        except NeedsNumbers:
-            return None
+        with drafting(draft):
+            start, *noise = (new_input(draft, block.shape[1:]) for block in (u, *(dW or ())))
+            inputs = [x for block in (start, *noise) for x in cast(Deferred, block).values()]
+            u = self._program.step(self._op, n, {"u": start}, dW and noise)["u"]
+            self._op.loads.prepare(t, dt)
+            self._passage, self._template = Passage(draft, inputs, u), Template(draft, [u])

@@ -220,7 +220,7 @@ class Stepper:
         with np.errstate(all="ignore"):
             large = len(batch.samples) * self.rows.size >= _WORTH_RECORDING
             with Recording(len(batch.samples), self._records and large and len(batch.groups) == 1):
-                state = self._advance(batch, n, dW(n) if callable(dW) else dW, large, reasons)
+                state = self._advance(batch, n, dW(n) if callable(dW) else dW, reasons)
                 kept_in_lanes(state)
                 # Squares are taken for the variance, so they too must be finite.
                 bounded = self.rows.largest(state["u"]) < 1e150
@@ -241,9 +241,7 @@ class Stepper:
             for members, fit in sorts
         ]
 
-    def _advance(
-        self, batch: Batch, n: int, dW: Blocks | None, large: bool, reasons: dict[int, str]
-    ) -> State:
+    def _advance(self, batch: Batch, n: int, dW: Blocks | None, reasons: dict[int, str]) -> State:
         """Return the next state, and add to the ``reasons`` for which members fail."""
 
         def stepped(group: Group, state: State, noise: Blocks | None) -> State:
@@ -255,7 +253,7 @@ class Stepper:
             reasons.update({int(group.members[k]): why for k, why in op.take_failures().items()})
             return state
 
-        repeater = None if large else self._repeater
+        repeater = self._repeater
         if repeater and (u := repeater.step(n, batch.state["u"], dW)) is not None:
             return {"u": u}
         if len(batch.groups) == 1:

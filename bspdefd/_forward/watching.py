@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 from firedrake.petsc import PETSc
+from flint import arb
 
 from bspdefd._blocks.algebra.linear import LinearPart
 from bspdefd._blocks.kernels.native import Block
@@ -20,7 +21,9 @@ from bspdefd._forward.operations import Operations
 from bspdefd._forward.problem import ForwardStatement
 from bspdefd._forward.singular import too_stiff
 from bspdefd._generate.forward import ForwardProgram
+from bspdefd._guard.clearance import Clearance
 from bspdefd._guard.linearised import Situation
+from bspdefd._guard.slopes import Ranges
 from bspdefd._guard.watch import Watch, term_of
 from bspdefd._noise.randomness import Randomness
 from bspdefd._numbers import TimeGrid
@@ -54,6 +57,7 @@ class ForwardWatch:
         term = term_of("drift", problem.drift, [problem.u], problem.t)
         self.watch = Watch(fit.model, linear, team, time, term, fit.limit)
         self.watch.other_cure = "" if implicit else _IMPLICIT
+        self._clearance = Clearance(self.watch, linear, problem.drift, [problem.u], problem.t)
         self._fit, self._rows, self._time, self._implicit = fit, linear.rows, time, implicit
         self._correlation = Correlation(problem, randomness, fit.model, time)
         self._correlations_due = {0, (len(time.steps) - 1) // 2, len(time.steps) - 1}
@@ -152,7 +156,21 @@ class ForwardWatch:
         risks = self._risks(n, before, batch)[alive]
         return [int(alive[(risks if risks.max() > _NOTABLE else sizes).argmax()])]
 
-    def _situation(self, n: int, before: Block, batch: Batch) -> Situation:
+    def _is_clear(self, n: int, before: Block, batch: Batch) -> bool:
+        """Return whether the sizes of all members, before and after the step, need no look."""
+
+        def values(ranges: Ranges) -> list[arb]:
+            size = np.max([self._rows.largest(u).max() for u in (before, batch.state["u"])])
+            self.watch.note_size(size)
+            return [ranges.within(size)]
+
+        t, t_next, dt = batch.operations.times(n)
+        is_plain = not (batch.inputs or batch.failed)
+        return is_plain and self._clearance.covers((t, t_next), dt, values)
+
+    def _situation(self, n: int, before: Block, batch: Batch) -> Situation | None:
+        if self._is_clear(n, before, batch):
+            return None
         members = self._suspects(n, before, batch)
         op = batch.operations.member(members[0])
         (t, t_next, dt), earlier, after = op.times(n), before[members], batch.state["u"][members]

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import replace
+from functools import lru_cache
 
 import sympy as sp
 
@@ -27,7 +28,7 @@ class BackwardProgram:
     """
 
     def __init__(
-        self, scheme: BackwardScheme, absent: set[str], starters: Sequence[BackwardScheme] = ()
+        self, scheme: BackwardScheme, absent: Set[str], starters: Sequence[BackwardScheme] = ()
     ) -> None:
         if symbols := scheme._free_symbols():
             names = ", ".join(sorted(map(str, symbols)))
@@ -121,6 +122,12 @@ class BackwardProgram:
         lines += [f"p = op.pressure({number(total)})"] * ("p" not in self._absent)
         lines += [f"push = op.push({number(total)})"] * ("push" in self.carried)
         return lines + ["exercise = op.exercise(dt)"] * ("exercise" not in self._absent)
+
+
+@lru_cache(maxsize=16)
+def program_of(scheme: BackwardScheme, absent: frozenset[str], order: int) -> BackwardProgram:
+    """Return the program of a scheme of this ``order``. It has no state, so loops may share it."""
+    return BackwardProgram(scheme, absent, scheme._starters(order))
 
 
 class _Expected:

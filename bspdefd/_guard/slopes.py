@@ -1,4 +1,4 @@
-"""Bounds on a pointwise driver's derivatives, from the ranges of y and z alone.
+"""Bounds on a pointwise drift's or driver's derivatives, from the ranges of its unknowns alone.
 
 They cost far less than the loads of a look, and most often show that none is needed.
 """
@@ -109,6 +109,10 @@ class Ranges:
     @cached_property
     def _cells(self) -> np.ndarray:
         return np.ascontiguousarray(self._rows.space.cell_node_list.T, dtype=np.intp)
+
+    def within(self, size: float) -> arb:
+        """Return a ball with the values of any field of at most this ``size`` at its nodes."""
+        return arb(0, float(size) * (1 + 2 * self._overshoot))
 
     def of(self, blocks: Sequence[Block], by_cell: bool) -> arb:
         """Return a ball with 0 and all the fields' values. ``by_cell`` it is closer, and dearer."""

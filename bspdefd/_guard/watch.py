@@ -133,6 +133,10 @@ class Watch:
             return False
         return self._is_harmless(bounds)
 
+    def note_size(self, size: float) -> None:
+        """Note how large a scalar state has been, in a step that may need no look."""
+        self._peak = np.maximum(self._peak, size)
+
     def tell(self, message: str) -> None:
         """Keep ``message`` for `report`, if it is the first."""
         self._told = self._told or message

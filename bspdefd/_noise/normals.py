@@ -14,12 +14,13 @@ MOST_SAMPLES = 2**32
 
 
 class Normals:
-    """Draws one number for each of ``identities``. It holds no state."""
+    """Draws one number for each of ``identities``. No draw affects another."""
 
     def __init__(self, seed: int, identities: NDArray[np.integer]) -> None:
         self._key = np.random.SeedSequence(seed).generate_state(2).tolist()
         self._count = len(identities)
         self._identities = np.pad(identities, (0, -self._count % LANES)).astype(np.uint64)
+        self._latest: tuple[float, Block] = np.nan, np.empty(0)
 
     @PETSc.Log.EventDecorator("bspdefd.normals")
     def __call__(self, samples: range, draw: int, variance: float | Block = 1.0) -> Block:
@@ -43,6 +44,12 @@ class Normals:
         return self(samples, draw, variance) if block is None else block
 
     def _padded(self, variance: float | Block) -> Block:
+        """Return an array that nothing changes. That of the last single number is kept."""
+        is_number = isinstance(variance, float)
+        if is_number and variance == self._latest[0]:
+            return self._latest[1]
         variances = np.zeros(len(self._identities))
         variances[: self._count] = variance
+        if is_number:
+            self._latest = float(variance), variances
         return variances

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property, lru_cache
 from typing import Any
 
 import sympy as sp
@@ -123,6 +124,10 @@ class StabilityScheme(Scheme):
 
     def __repr__(self) -> str:
         # Checkpoints know a scheme by this, so it has the floats as they were typed.
+        return self._as_typed
+
+    @cached_property
+    def _as_typed(self) -> str:
         return self._written(*self._typed)
 
     def __str__(self) -> str:
@@ -154,8 +159,7 @@ class StabilityScheme(Scheme):
         """Return L for this stage count."""
         if self.L is None or sp.oo == self.L or not self._is_family:
             return float(self._stage(count).length)
-        with ctx.workprec(128 + 3 * count * self.L.has(sp.legendre, sp.gegenbauer, sp.jacobi)):
-            return float(BallFunction(self.L, count)(None))
+        return _stated_length(self.L, count)
 
     def _forward(self, methods: ForwardMethods[Method]) -> Method:
         family = Stages(self, self.min_stages, self._is_family, self._stage, self._length)
@@ -166,6 +170,12 @@ class StabilityScheme(Scheme):
 
     def _undecided(self, reason: str) -> Report:
         return reports.undecided(self, self._members, reason)
+
+
+@lru_cache(maxsize=256)
+def _stated_length(length: sp.Expr, count: int) -> float:
+    with ctx.workprec(128 + 3 * count * length.has(sp.legendre, sp.gegenbauer, sp.jacobi)):
+        return float(BallFunction(length, count)(None))
 
 
 def _is_positive(length: sp.Expr) -> bool:

@@ -34,7 +34,7 @@ from bspdefd._blocks.algebra.member_solver import member_bytes
 from bspdefd._blocks.ranks.team import Team
 from bspdefd._errors import ProblemError, SchemeError, SolveError
 from bspdefd._forms.reading import EXACT, Reading, too_late
-from bspdefd._generate.backward import BackwardProgram
+from bspdefd._generate.backward import program_of
 from bspdefd._job import memory
 from bspdefd._job.identity import require_same_data
 from bspdefd._job.job import Job
@@ -117,7 +117,7 @@ class BackwardLoop:
             job.forget(self._recorder.file)
         with team.together():
             self._of = of = Discretisation(problem, team, parameters, fast)
-            self._program = BackwardProgram(scheme, of.absent, scheme._starters(report.order))
+            self._program = program_of(scheme, frozenset(of.absent), report.order)
             self._moves = schedule(self._program, time, report.order)
             self._recorder = (
                 None if history is None else Recorder(history, of, time, report.order, job)

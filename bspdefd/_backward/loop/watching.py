@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import cast
 
 import numpy as np
 from firedrake.petsc import PETSc
+from flint import arb
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -22,9 +23,10 @@ from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.replay.recording import Recording, deferred
 from bspdefd._guard import ringing
+from bspdefd._guard.clearance import Clearance
 from bspdefd._guard.linearised import Situation
 from bspdefd._guard.models import BackwardModel, Modes
-from bspdefd._guard.slopes import Ranges, Slopes, ball
+from bspdefd._guard.slopes import Ranges
 from bspdefd._guard.watch import Watch, term_of
 from bspdefd._numbers import TimeGrid
 from bspdefd._symbolic.conditions.step import Step
@@ -36,8 +38,6 @@ _NODES, _MANY_UNKNOWNS = 5, 2000
 _SMALL_MOVE = 0.02
 # The range of so many numbers costs less than choosing among the nodes.
 _FEW_NUMBERS = 100_000
-# Bounds that have failed so often in a row are not tried again.
-_MOST_MISSES = 4
 _CURE = f"{BDF2}, which has order 2"
 
 
@@ -58,15 +58,17 @@ class BackwardWatch:
         self._of, self._time, problem = of, time, of.problem
         self._model = model = BackwardModel(report.scheme._step())
         limit = float(report.step_limit)
-        term = term_of("driver", problem.driver, [problem.y, *problem.z], problem.t)
+        unknowns = [problem.y, *problem.z]
+        term = term_of("driver", problem.driver, unknowns, problem.t)
         self._with_z = term is not None and not term.unknowns.isdisjoint(problem.z)
         self.watch = Watch(model, of.linear, of.team, time, term, limit, self._with_z)
+        self._clearance = Clearance(self.watch, of.linear, problem.driver, unknowns, problem.t)
         self._report, self._correlation_due = report, 0
         self._node_parts: dict[bytes, LinearPart] = {}
         stiffest = Modes(*np.array([[min(limit, 1e8)], [0], [0]], dtype=complex))
         self._undamped = min(float(np.abs(model.factors(stiffest)).max()), 1.0)
         self._rings = self._undamped ** len(time.steps) > 1e-6
-        self._looks, self._first_due, self._misses = 0, 1, 0
+        self._looks, self._first_due = 0, 1
         self._last: dict[int, dict[str, Block]] = {}
         # What a resumed run, which has not seen the terminal level, assumes.
         self._disagree, self._terminal_size = False, np.zeros(1)
@@ -157,36 +159,22 @@ class BackwardWatch:
         nodes = chosen[1][:: 2 if len(chosen[1]) == _NODES else 1]
         return [partial(self._situation, sweep, before, nodes[:0], one) for one in nodes[:, None]]
 
-    @cached_property
-    def _bounding(self) -> tuple[Slopes, Ranges] | None:
-        """What bounds the driver's derivatives, if it is of a kind that allows that."""
-        of, term = self._of, self.watch.term
-        problem, ranges = of.problem, Ranges(of.rows)
-        if term is None or not (term.is_pointwise and ranges.are_known) or of.linear.by_member:
-            return None
-        slopes, point = Slopes(problem.driver, problem.y, list(problem.z)), ball(0.3, 0.3)
-        return (slopes, ranges) if np.isfinite(slopes.bounds(point, point, {})).all() else None
-
     def _is_clear(
         self, sweep: Sweep, before: Level, chosen: Sequence[NDArray[np.intp]] | None = None
     ) -> bool:
         """Return whether both levels' ranges, on all or the ``chosen`` nodes, need no look."""
-        if self._misses >= _MOST_MISSES or self._bounding is None:
-            return False
         assert sweep.index is not None
-        (slopes, ranges), levels = self._bounding, (before, sweep.level)
         every: Sequence[NDArray[np.intp] | slice] = [slice(None)] * 2
-        parts = list(zip(levels, every if chosen is None else chosen, strict=True))
-        with np.errstate(all="ignore"):
-            y, z = (
+        parts = list(zip((before, sweep.level), every if chosen is None else chosen, strict=True))
+
+        def values(ranges: Ranges) -> list[arb]:
+            return [
                 ranges.of([np.asarray(x.fields[k])[some] for x, some in parts], chosen is not None)
                 for k in ("y", "z")
-            )
-            dt, t = self._time.steps[sweep.index], ball(sweep.level.t, before.t)
-            bounds = slopes.bounds(y, z, {self._of.problem.t: t}) * (dt, math.sqrt(dt))
-            is_clear = self.watch.clears(bounds, before.t)
-        self._misses = 0 if is_clear else self._misses + 1
-        return is_clear
+            ]
+
+        dt = self._time.steps[sweep.index]
+        return self._clearance.covers((sweep.level.t, before.t), dt, values)
 
     def _hardly_moves(self, before: Level, level: Level, nodes: NDArray[np.intp]) -> bool:
         """Return whether these nodes' old states can show nothing that the new ones do not."""

@@ -15,8 +15,8 @@ from bspdefd._blocks.algebra.triangles import (
     Order,
     Triangles,
     definite_triangles,
-    inverted,
     pivoted_triangles,
+    postordered,
     scaled,
 )
 from bspdefd._blocks.kernels.native import Block, NativeCsr, Struct
@@ -43,7 +43,7 @@ def _dissected(pattern: csr_array) -> Order:
     arrays = (starts, columns, pattern.data)
     matrix = PETSc.Mat().createAIJ(pattern.shape, csr=arrays, comm=PETSc.COMM_SELF)
     matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, True)
-    return matrix.getOrdering("nd")[0].indices.astype(np.int32)
+    return postordered(pattern, matrix.getOrdering("nd")[0].indices.astype(np.int32))
 
 
 def _banded(pattern: csr_array) -> Order | None:
@@ -116,8 +116,7 @@ class LaneFactor:
         lifted = np.flatnonzero(np.diff(lift.indptr)[found.rows]).astype(np.int32)
         stored = Struct(
             found.lower, found.upper, NativeCsr(lift[found.rows[lifted]]), lifted, found.rows,
-            found.columns, inverted(found.columns),
-            scale[found.rows], np.append(found.inverse_diagonal, np.zeros(PANEL)),
+            found.columns, scale[found.rows], np.append(found.inverse_diagonal, np.zeros(PANEL)),
             scale[found.columns], *bands,
         )  # fmt: skip
         flops = 2 * (found.lower.entries + found.upper.entries) - 3 * size

@@ -84,6 +84,14 @@ def scaled(csr: csr_array, rows: Block, columns: Block) -> csr_array:
     return matrix
 
 
+def postordered(pattern: csr_array, order: Order) -> Order:
+    """Return an order with the same fill and fewer zeros in its panels, for a symmetric pattern."""
+    source, position = NativeCsr(pattern), inverted(order)
+    place, work = np.empty_like(order), np.empty(2 * len(order), np.int32)
+    routine("postorder")(len(order), source.address, *map(address, (order, position, place, work)))
+    return order[inverted(place)]
+
+
 def _fill(system: csr_array, order: Order) -> tuple[Order, Order] | None:
     """Return the starts and the columns of the factor's panels, unless they are too many."""
     size, count = len(order), -(-len(order) // PANEL)

@@ -5,6 +5,26 @@
 typedef double four __attribute__((vector_size(8 * PANEL), aligned(8)));
 #define EACH(name) _Pragma("GCC unroll 4") for (int name = 0; name < PANEL; name++)
 
+/* Give each row its place in a postorder of the elimination tree. That has the same fill, and puts
+   rows with like columns side by side. `work` has two numbers for each row. */
+void postorder(long rows, const csr *a, const int32_t *order, const int32_t *position,
+               int32_t *place, int32_t *work)
+{
+    int32_t *parent = work, *root = work + rows, *size = place, *end = root, top = rows;
+    for (long k = 0; k < rows; k++) {
+        parent[k] = root[k] = -1, size[k] = 1;
+        for (long e = a->starts[order[k]]; e < a->starts[order[k] + 1]; e++)
+            for (long i = position[a->columns[e]], above; i >= 0 && i < k; i = above) {
+                above = root[i], root[i] = k;
+                if (above < 0) parent[i] = k, size[k] += size[i];
+            }
+    }
+    for (long k = rows - 1; k >= 0; k--) {
+        int32_t *free_end = parent[k] < 0 ? &top : end + parent[k];
+        end[k] = *free_end - 1, *free_end -= size[k], place[k] = end[k];
+    }
+}
+
 /* Advance next[p] for each row below panel p that has an entry in it, and list those in `columns`,
    unless that is null. A row's entries are the paths from those of A up the elimination tree. */
 void trace_panels(long rows, const csr *a, const int32_t *order, const int32_t *position,

@@ -14,7 +14,7 @@ typedef struct {
 typedef struct {
     const panels *lower, *upper;
     const csr *lift;
-    const int32_t *lifted, *row_order, *column_order, *position;
+    const int32_t *lifted, *row_order, *column_order;
     const double *before, *inverse_diagonal, *after, *lower_band, *upper_band;
 } factor;
 
@@ -36,10 +36,13 @@ void make_panels(long rows, const csr *a, int32_t *starts, int32_t *columns, dou
     }
 }
 
-/* x has `width` lanes for each row. */
-INLINED void sweeps(const int width, long count,
-                                                         const factor *f, lanes *restrict x)
+/* A large factor is not in cache: so many of its columns, and rows of the output, are sent for. */
+enum { COLUMNS_AHEAD = 200, ROWS_AHEAD = 32 };
+
+/* x has `width` lanes for each row. The solution goes to as many tiles of `out`. */
+INLINED void sweeps(const int width, long rows, const factor *f, lanes *restrict x, lanes *out)
 {
+    const long count = (rows + PANEL - 1) / PANEL;
     for (long p = 0; p < count; p++) {
         const panels *a = f->lower;
         const double *v = a->values + (long)a->starts[p] * PANEL;
@@ -52,6 +55,7 @@ INLINED void sweeps(const int width, long count,
         for (long k = a->starts[p] + PANEL, end = a->starts[p + 1]; k < end; k++) {
             lanes *to = x + (long)a->columns[k] * width;
             v = a->values + k * PANEL;
+            __builtin_prefetch(v + COLUMNS_AHEAD * PANEL);
             lanes sum[2];
             UNROLLED(w, width) sum[w] = to[w];
             UNROLLED(r, PANEL) UNROLLED(w, width) sum[w] = plus_product(sum[w], -v[r], own[r][w]);
@@ -65,6 +69,7 @@ INLINED void sweeps(const int width, long count,
         /* Downward, so that the whole sweep reads the factor in one direction. */
         for (long k = a->starts[p + 1] - 1, first = a->starts[p] + PANEL; k >= first; k--) {
             const lanes *from = x + (long)a->columns[k] * width;
+            __builtin_prefetch(a->values + (k - COLUMNS_AHEAD) * PANEL);
             UNROLLED(r, PANEL) UNROLLED(w, width) own[r][w] -= a->values[k * PANEL + r] * from[w];
         }
         const double *v = a->values + (long)a->starts[p] * PANEL;
@@ -72,6 +77,13 @@ INLINED void sweeps(const int width, long count,
             int c = PANEL - 1 - back;
             mine[c * width + w] = own[c][w];
             UNROLLED(r, c) own[r][w] -= v[c * PANEL + r] * own[c][w];
+        }
+        UNROLLED(r, PANEL) if (p * PANEL + r < rows) {
+            const long i = p * PANEL + r, row = f->column_order[i];
+            const double factor = f->after[i];
+            UNROLLED(w, width) out[w * rows + row] = factor * own[r][w];
+            const long later = f->column_order[i < ROWS_AHEAD ? i : i - ROWS_AHEAD];
+            UNROLLED(w, width) __builtin_prefetch(out + w * rows + later, 1);
         }
     }
 }
@@ -88,12 +100,7 @@ INLINED void solve_group(const int width, long rows,
     for (long k = 0; k < lifted; k++) UNROLLED(w, width)
         x[f->lifted[k] * width + w] -= row_times(f->lift, k, rhs + w * rows);
     for (long i = rows * width; i < count * PANEL * width; i++) x[i] = splat(0.0);
-    sweeps(width, count, f, x);
-    for (long row = 0; row < rows; row++) {
-        const long i = f->position[row];
-        const double factor = f->after[i];
-        UNROLLED(w, width) out[w * rows + row] = factor * x[i * width + w];
-    }
+    sweeps(width, rows, f, x, out);
 }
 
 /* The same for a band, whose latest rows stay in registers. */

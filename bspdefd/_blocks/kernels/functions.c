@@ -34,7 +34,7 @@ LANEWISE(rounded, rint(x[lane]), lanes x)
         for (int k = 0; k + SIDES <= (count); k += SIDES) function(SIDES, x + k, __VA_ARGS__); \
         if ((count) % SIDES) function((count) % SIDES, x + (count) / SIDES * SIDES, __VA_ARGS__); \
     } while (0)
-enum { SIDES = LANES == 8 ? 12 : 6 };
+enum { SIDES = LANES == 8 ? 8 : 6 };
 
 /* Rounding may take a sine just past 1, where sqrt(1 - cos x) or acos(cos x) would be NaN. */
 static inline lanes at_most_one(lanes x)

@@ -138,6 +138,7 @@ def bind(compiled: ctypes.CDLL, name: str, integers: int, pointers: int) -> Call
 # Each function's file, and its numbers of integer and of pointer arguments.
 _ROUTINES = {
     "make_panels": ("factor.c", 1, 5),
+    "postorder": ("cholesky.c", 1, 5),
     "trace_panels": ("cholesky.c", 1, 6),
     "factorise_panels": ("cholesky.c", 1, 9),
     "largest": ("algebra.c", 2, 2),

@@ -5,8 +5,10 @@ Firedrake's own changes with the partition. This one keys the noise, and orders 
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterator
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -23,6 +25,8 @@ from bspdefd._forms.spaces import Space, mesh_of, parts_of, scalar_element
 
 # Coordinates this close, relative to the mesh's, differ by rounding alone.
 _ROUNDING = 1e-13
+# By mesh and element, the points of the nodes, and a digest of the coordinates that they are for.
+_POINTS: WeakKeyDictionary[fd.MeshGeometry, dict[object, tuple[bytes, Block]]] = WeakKeyDictionary()
 
 
 class Numbering:
@@ -102,10 +106,17 @@ def _node_points(space: Space) -> Block:
 
     That tells coincident nodes apart, and is the same from both sides of a periodic seam.
     """
-    mesh = space.mesh()
-    x = fd.SpatialCoordinate(mesh)
-    centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x)
-    return _means(space, [*x, *centres])
+    mesh, element = space.mesh(), scalar_element(space)
+    known, shape = (
+        _POINTS.setdefault(mesh, {}),
+        hashlib.sha1(mesh.coordinates.dat.data_ro.data).digest(),
+    )
+    is_known = element in known and known[element][0] == shape
+    if not mesh.comm.allreduce(is_known, op=MPI.LAND):
+        x = fd.SpatialCoordinate(mesh)
+        centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x)
+        known[element] = shape, _means(space, [*x, *centres])
+    return known[element][1]
 
 
 def _means(space: Space, values: list[Expr]) -> Block:

@@ -29,6 +29,8 @@ class Draft(Tape):
         super().__init__(2)
         self.inputs: list[Block] = []
         self.unmet = np.zeros(1, dtype=np.int64)
+        self.calls: list[tuple[Operation, Sequence[Value], Value]] = []
+        """The operations that have an output, with their inputs and that output."""
 
     @property
     def program(self) -> Program:
@@ -42,6 +44,11 @@ class Draft(Tape):
         ):
             raise NeedsNumbers
         return super()._position(value)
+
+    def record(self, operation: Operation, inputs: Sequence[Value]) -> Value:
+        """Return the output of ``operation``."""
+        self.calls.append((operation, tuple(inputs), super().record(operation, inputs)))
+        return self.calls[-1][2]
 
     def demand_finite(self, values: Sequence[Value]) -> None:
         """Record a check that all of ``values`` are finite."""

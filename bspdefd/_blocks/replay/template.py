@@ -1,4 +1,4 @@
-"""A function of blocks that is recorded once, and then run on any number of members in C alone."""
+"""A function of blocks that is recorded once, and then run on any number of members."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from bspdefd._blocks.kernels.native import Block
 from bspdefd._blocks.kernels.operation import StoredProgram
 from bspdefd._blocks.replay.deferred import Deferred, is_recorded
 from bspdefd._blocks.replay.draft import Draft, NeedsNumbers
+from bspdefd._blocks.replay.tape import Value
 
 
 def new_input(draft: Draft, shape: Sequence[int]) -> Block:
@@ -66,3 +67,39 @@ class Template:
         self._unmet[0] = 0
         self._program.run(members, arrays)
         return None if self._unmet[0] else outputs
+
+
+class Passage:
+    """Records anew, on the tape of other blocks, what a draft has made of its ``inputs``.
+
+    Unlike a `Template` it leaves the ``output`` in lanes. The draft must have no loop or demand.
+    """
+
+    def __init__(self, draft: Draft, inputs: Sequence[Value], output: Block) -> None:
+        if not is_recorded(output) or output.store.tape is not draft or output.ndim != 2:
+            raise NeedsNumbers
+        result, self._rows = output.value(), [value.rows for value in inputs]
+        place = {value: k for k, value in enumerate([*inputs, *(x for _, _, x in draft.calls)])}
+        if len(draft.calls) < len(draft.program.operations):
+            raise NeedsNumbers
+        try:
+            self._calls = [(each, [place[x] for x in given]) for each, given, _ in draft.calls]
+            self._result = place[result]
+        except KeyError:
+            raise NeedsNumbers from None
+        if any(each.renew and each.renew().numbers != each.numbers for each, _ in self._calls):
+            raise NeedsNumbers  # its kernels were to see different values of one Constant
+
+    def __call__(self, inputs: Sequence[Block]) -> Block | None:
+        """Return the output; or None, unless all ``inputs`` are recorded on one tape."""
+        blocks = [block for block in inputs if is_recorded(block)]
+        if len(blocks) < len(inputs) or len({block.store.tape for block in blocks}) > 1:
+            return None
+        tape, values = blocks[0].store.tape, [x for block in blocks for x in block.values()]
+        if [value.rows for value in values] != self._rows:
+            raise ValueError("these blocks are not of the shapes that were drafted")
+        for each, given in self._calls:
+            values.append(
+                tape.record(each.renew() if each.renew else each, [values[k] for k in given])
+            )
+        return cast(Block, Deferred.of(tape, values[self._result]))
