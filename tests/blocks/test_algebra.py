@@ -6,6 +6,7 @@ import pytest
 import scipy.linalg
 
 import bspdefd as bs
+from bspdefd._blocks.algebra.chebyshev import ChebyshevSum
 from bspdefd._blocks.algebra.matrix import Matrix
 from bspdefd._blocks.algebra.solver import Solver
 from bspdefd._blocks.algebra.spectrum import eigenvalue_range, is_symmetric
@@ -32,6 +33,27 @@ def test_solve_and_multiply(square, parameters):
     np.testing.assert_allclose(rhs, x @ matrix.csr.toarray().T, atol=1e-14)
     solved = Solver(matrix, fixed, parameters).solve(rhs, x[..., fixed])
     np.testing.assert_allclose(solved, x, atol=1e-9)
+
+
+@pytest.mark.parametrize("cells", [1, 2, 3, 4, 11])
+@pytest.mark.parametrize("mesh", [fd.UnitIntervalMesh, lambda n: fd.UnitSquareMesh(n, 2)])
+def test_chebyshev_series_of_each_length(mesh, cells):
+    V = fd.FunctionSpace(mesh(cells), "CG", 1)
+    rows, u, v = Rows(V), fd.TrialFunction(V), fd.TestFunction(V)
+    mass = Matrix.of_diagonal(fd.assemble(v * fd.dx).dat.data_ro.copy(), rows)
+    stiffness = Matrix.assemble(fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, rows)
+    fixed, rng = rows.of_nodes(V.boundary_nodes(1)), np.random.default_rng(cells)
+    scale, x = 0.1 / (4 + cells**2), rng.standard_normal((2, 11, rows.size))
+    X = np.eye(rows.size) - scale * np.linalg.solve(mass.csr.toarray(), stiffness.csr.toarray())
+    X[fixed], x[..., fixed] = 0.0, 0.0
+    T = [np.eye(rows.size), X]
+    for _ in range(6):
+        T.append(2 * X @ T[-1] - T[-2])
+    chebyshev = ChebyshevSum(scale, stiffness, Solver(mass, fixed, None), fuse=True)
+    for lengths in [(2,), (3,), (4,), (7,), (8,), (2, 5), (6, 3)]:
+        series = [(rng.standard_normal(n), block) for n, block in zip(lengths, x, strict=False)]
+        expected = sum(block @ np.tensordot(c, T[: len(c)], 1).T for c, block in series)
+        np.testing.assert_allclose(chebyshev(*series), expected, atol=1e-12)
 
 
 def test_a_failed_iteration_is_reported(square):

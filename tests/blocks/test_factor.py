@@ -6,6 +6,7 @@ import scipy.sparse
 
 from bspdefd._blocks.algebra.factor import LaneFactor
 from bspdefd._blocks.algebra.probes import Singular
+from bspdefd._blocks.algebra.triangles import postordered
 
 
 def random_matrix(size, reach, kind, rng):
@@ -39,6 +40,17 @@ def test_solutions_with_and_without_boundary_values(size, reach, kind):
         x = factor.solve(rhs, lifted)
         terms = (abs(x) @ abs(dense).T).max(axis=1, keepdims=True)
         assert (abs(x @ dense.T - rhs) <= 1e-11 * terms).all()
+
+
+def test_a_postorder_keeps_the_fill_and_puts_each_column_after_a_child():
+    rng = np.random.default_rng(0)
+    dense, order = random_matrix(60, 20, "definite", rng), rng.permutation(60).astype(np.int32)
+    better = postordered(scipy.sparse.csr_array(dense), order)
+    assert sorted(better) == list(range(60))
+    old, new = (np.tril(np.linalg.cholesky(dense[x][:, x]), -1) != 0 for x in (order, better))
+    assert old.sum() == new.sum()
+    parents = [column.argmax() for column in new.T]
+    assert all(parents[k - 1] == k for k in set(parents) - {0})
 
 
 def test_a_singular_matrix_is_refused():

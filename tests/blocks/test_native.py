@@ -54,6 +54,19 @@ def test_sine_and_cosine_are_accurate_at_every_size():
         assert np.abs(both(near)).max() == 1
 
 
+@pytest.mark.parametrize("cells", [1, 5, 13])
+def test_a_sine_has_the_same_bits_whatever_the_other_members_hold(cells):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(cells), "CG", 1)
+    y = fd.Function(V)
+    sine = Interpolant("data", fd.sin(y), Rows(V), [y], True)
+    x = np.random.default_rng(cells).uniform(-1.4, 1.4, (19, cells + 1))
+    small = sine(x)
+    np.testing.assert_allclose(small, np.sin(x), rtol=2e-15)
+    for other in (3.0, 1e12, np.nan):
+        x[1::2] = other
+        np.testing.assert_array_equal(sine(x)[::2], small[::2])
+
+
 def test_the_exponential_is_accurate_up_to_overflow():
     V = fd.FunctionSpace(fd.UnitIntervalMesh(999), "CG", 1)
     y = fd.Function(V)

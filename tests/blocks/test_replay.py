@@ -10,6 +10,7 @@ from bspdefd._backward.steps.operations import Operations
 from bspdefd._blocks.algebra import implicit
 from bspdefd._blocks.replay.deferred import is_recorded
 from bspdefd._blocks.replay.recording import Recording, deferred, kept_in_lanes
+from bspdefd._blocks.replay.template import Passage, Template
 from bspdefd._forward import stepper
 
 ROWS, SOME = 7, np.array([0, 5])
@@ -161,19 +162,26 @@ def test_samples_in_lanes_are_those_of_the_general_path_in_any_block(scheme, mon
     np.testing.assert_allclose(others, [first, first], rtol=1e-11, atol=1e-20)
 
 
-def test_a_repeated_forward_step_follows_the_time_and_changed_data(monkeypatch):
-    def solve():
-        k, c = fd.Constant(1), fd.Constant(1)
-        drift, noise = (lambda t, u: c * t - fd.sin(u)), bs.MaternNoise(0.9)
+@pytest.mark.parametrize("record", [Template, Passage])
+def test_a_repeated_forward_step_follows_the_time_and_changed_data(record, monkeypatch):
+    def solve(**options):
+        k, c, source = fd.Constant(1), fd.Constant(1), fd.Function(V)
+        drift, noise = (lambda t, u: c * t - fd.sin(u) + source), bs.MaternNoise(0.9)
         problem = bs.ForwardProblem(V, 1, operator=k, drift=drift, noise=noise, dirichlet={1: 0})
-        loop = bs.compile(problem, implicit_euler.scheme, 9, samples=3, seed=1)
-        for n in range(9):
-            c.assign(1 + (n >= 3)), k.assign(1 + (n >= 6))
+        loop = bs.compile(problem, implicit_euler.scheme, 12, samples=19, seed=1, **options)
+        changes = {3: (c, 2), 5: (source, 3), 8: (k, 2)}
+        for n in range(12):
+            if n in changes:
+                changes[n][0].assign(changes[n][1])
             loop.advance()
-        return loop.statistics.mean.dat.data_ro, loop._stepper._repeater._template
+        return loop.statistics.mean.dat.data_ro, loop.statistics.variance.dat.data_ro
 
-    found, template = solve()
-    monkeypatch.setattr(stepper, "_WORTH_RECORDING", 0)
-    expected, none = solve()
-    assert template is not None and none is None
-    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    def counted(*arguments):
+        outputs.append(call(*arguments))
+        return outputs[-1]
+
+    expected, call, outputs = solve(fast=False), record.__call__, []
+    monkeypatch.setattr(record, "__call__", counted)
+    monkeypatch.setattr(stepper, "_WORTH_RECORDING", 0 if record is Passage else 10**9)
+    np.testing.assert_allclose(solve(), expected, rtol=1e-11, atol=1e-20)
+    assert sum(output is not None for output in outputs) >= 8

@@ -3,10 +3,12 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from bspdefd.schemes import implicit_euler
 
 import bspdefd as bs
 from bspdefd._blocks.ranks.rows import Rows
 from bspdefd._guard.slopes import Ranges, Slopes, ball
+from bspdefd._guard.watch import Watch
 
 mesh = fd.UnitIntervalMesh(4)
 V = fd.FunctionSpace(mesh, "CG", 2)
@@ -44,6 +46,7 @@ def test_a_range_holds_between_the_nodes(by_cell):
     step = fd.Function(V).interpolate(fd.conditional(x > 0.3, 1, 0)).dat.data_ro[None]
     # The parabola through 0, 1 and 1 rises to 9/8.
     assert ranges.of([step], by_cell).contains(ball(0, 1.125))
+    assert ranges.within(1).contains(ball(-1.25, 1.25))
     assert not ranges.of([step, np.nan * step], by_cell).is_finite()
     assert not Ranges(Rows(fd.FunctionSpace(mesh, "CG", 3))).are_known
 
@@ -55,3 +58,17 @@ def test_a_driver_that_becomes_stiff_after_harmless_steps():
     for problem, steps in ((in_time, 40), (in_state, 20)):
         with pytest.warns(bs.StabilityWarning, match="the driver makes the step"):
             bs.solve(problem, explicit, steps)
+
+
+def test_a_mild_drift_needs_no_look_and_a_stiff_one_gets_it(monkeypatch):
+    def solve(drift, steps, **data):
+        problem = bs.ForwardProblem(V, 1, drift=drift, noise=bs.MaternNoise(0.5), **data)
+        bs.solve(problem, implicit_euler.scheme, steps, samples=4, seed=0)
+
+    looks, examine = [], Watch._examine
+    monkeypatch.setattr(Watch, "_examine", lambda *x, **y: looks.append(1) or examine(*x, **y))
+    solve(lambda t, u: -fd.sin(u), 40)
+    assert not looks
+    for drift, steps in ((lambda t, u: -150 * t * u, 40), (lambda t, u: 2 * (27 - u**3), 20)):
+        with pytest.warns(bs.StabilityWarning, match="the drift makes the step"):
+            solve(drift, steps, diffusion=0.01)
