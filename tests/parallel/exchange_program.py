@@ -77,6 +77,12 @@ def check_numbering():
         messages.LARGEST_INDEX = limit
     points = mesh.comm.bcast(numbering.points)
     assert numbering.matches(points) and not numbering.matches(points[::-1])
+    # The points are kept for the next solve, but not if the mesh has moved.
+    mesh.coordinates.dat.data[:] *= -1
+    last = values_in(fd.Function(space).assign(2 * 49 * 41 + 25 * 21 - 1))
+    of_scalar = values_in(expected) > 2 * 49 * 41 - 0.5
+    mirrored = last + 2 * 49 * 41 - values_in(expected)
+    assert Numbering(space).rows[of_scalar] == pytest.approx(mirrored[of_scalar], abs=1e-9)
 
 
 if __name__ == "__main__":

@@ -43,8 +43,12 @@ def problem(V, **changes):
     return bs.BackwardProblem(V, 0.5, **{**data, **changes})
 
 
-def solve(stated, steps=(0, 0.1, 0.3, 0.5), **options):
-    solution = bs.solve(stated, scheme, steps, ensemble=ensemble, **options)
+def steady(V):
+    return problem(V, operator=1, driver=lambda t, w, y, z: fd.sin(y) * z[0] + t)
+
+
+def solve(stated, steps=(0, 0.1, 0.3, 0.5), chosen=scheme, **options):
+    solution = bs.solve(stated, chosen, steps, ensemble=ensemble, **options)
     return by_position(solution.y), by_position(solution.z)
 
 
@@ -134,6 +138,10 @@ fields = {
     "plain": solve(problem(V)),
     "unlike partitions": solve(problem(unlike)),
     "two Brownian motions": solve(problem(V, noise_dim=2), steps=2),
+    "repeated steps": solve(steady(V), steps=6),
+    "repeated steps, unlike partitions": solve(steady(unlike), steps=6),
+    "repeated steps, members without nodes": solve(steady(V), steps=6, xi=tiny),
+    "repeated BDF2 steps": solve(steady(V), steps=7, chosen=bdf2.scheme),
     "Newton": solve(stiff, steps=1, xi=tiny),
     "Stokes": stokes(),
     "white noise": forward(unlike, bs.WhiteNoise(), sk_rock.scheme),

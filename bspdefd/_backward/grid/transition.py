@@ -25,7 +25,7 @@ from bspdefd._blocks.kernels.native import (
     routine,
     scratch,
 )
-from bspdefd._blocks.ranks.exchange import Exchange, deal, slots_of
+from bspdefd._blocks.ranks.exchange import Cut, Exchange, Parcel, deal
 from bspdefd._blocks.ranks.team import Team
 
 # As in tensor.c: the rows of a panel, and the words of a band before those of its panels.
@@ -161,23 +161,32 @@ class Expectation:
         return self + -other
 
 
-@PETSc.Log.EventDecorator("bspdefd.expectation")
 def expectations(*sums: Expectation) -> list[Block]:
     """Return the values at this member's nodes. All members must ask, also those without nodes."""
+    team, values = sums[0].terms[0].over.team, uncollected(sums)
+    return [team.from_shared(x.joined()) if isinstance(x, Cut) else x for x in values]
+
+
+@PETSc.Log.EventDecorator("bspdefd.expectation")
+def uncollected(sums: Sequence[Expectation]) -> Sequence[Block | Cut]:
+    """Do the same, but leave what comes from other members as it has travelled.
+
+    The terms' blocks may all be in the room that `cuts_for` has made for them.
+    """
     terms = [term for each in sums for term in each.terms]
-    team, nodes = terms[0].over.team, terms[0].over.targets
+    team, nodes, rows = terms[0].over.team, terms[0].over.targets, terms[0].block.shape[-1]
     shapes = [each.terms[0].shape for each in sums]
     if team.size == 1:
         later = {id(t.block): np.ascontiguousarray(t.block, dtype=float) for t in terms}
-        values = [np.empty((nodes, *shape, terms[0].block.shape[-1])) for shape in shapes]
+        values = [np.empty((nodes, *shape, rows)) for shape in shapes]
         _evaluate(sums, later, values)
         return values
-    exchange, later = _thin(team, terms)
-    slots = [math.prod(shape) for shape in shapes]
-    thin = np.empty((nodes, sum(slots), exchange.width))
-    _evaluate(sums, later, _parted(thin, slots))
-    del later
-    return list(map(team.from_shared, exchange.to_wide(thin, deal(nodes, team.size), shapes)))
+    sent = _sent(team, terms)
+    back = Parcel(next(iter(sent.values())).parcel.exchange, deal(nodes, team.size), shapes)
+    _evaluate(sums, {k: cut.thin for k, cut in sent.items()}, [cut.thin for cut in back.cuts()])
+    del sent
+    back.send(to_thin=False)
+    return back.cuts()
 
 
 def _evaluate(sums: Sequence[Expectation], later: dict[int, Block], values: list[Block]) -> None:
@@ -186,19 +195,27 @@ def _evaluate(sums: Sequence[Expectation], later: dict[int, Block], values: list
             over.apply(later[id(block)], out, factor, weighted, add=k > 0)
 
 
-def _thin(team: Team, terms: list[Term]) -> tuple[Exchange, dict[int, Block]]:
-    """Return this member's rows of the terms' blocks. Those of as many nodes travel together."""
-    levels: dict[int, dict[int, Block]] = {}
-    for term in terms:
-        levels.setdefault(term.over.sources, {})[id(term.block)] = term.block
-    later: dict[int, Block] = {}
-    for nodes, blocks in levels.items():
-        shared = [team.to_shared(np.asarray(block)) for block in blocks.values()]
-        exchange = Exchange(team.members, deal(shared[0].shape[-1], team.size))
-        thin = exchange.to_thin(shared, deal(nodes, team.size))
-        later.update(zip(blocks, _parted(thin, list(map(slots_of, shared))), strict=True))
-    return exchange, later
+def cuts_for(team: Team, blocks: Sequence[tuple[int, tuple[int, ...]]]) -> list[Cut]:
+    """Return room for ``blocks``, each given by its level's nodes and its axes after the first.
+
+    Those of as many nodes travel together.
+    """
+    exchange, cuts = Exchange(team.members, deal(blocks[0][1][-1], team.size)), {}
+    for nodes in {count for count, _ in blocks}:
+        middles = [shape[:-1] for count, shape in blocks if count == nodes]
+        cuts[nodes] = iter(Parcel(exchange, deal(nodes, team.size), middles).cuts())
+    return [next(cuts[nodes]) for nodes, _ in blocks]
 
 
-def _parted(thin: Block, slots: list[int]) -> list[Block]:
-    return [thin[:, sum(slots[:k]) : sum(slots[: k + 1])] for k in range(len(slots))]
+def _sent(team: Team, terms: list[Term]) -> dict[int, Cut]:
+    """Give each member its rows of the terms' blocks, and return those by the blocks' identity."""
+    distinct = {id(term.block): term for term in terms}
+    cuts: list[Cut] = [term.block for term in distinct.values() if isinstance(term.block, Cut)]
+    if not cuts:
+        shared = [(t.over.sources, team.to_shared(np.asarray(t.block))) for t in distinct.values()]
+        cuts = cuts_for(team, [(nodes, block.shape[1:]) for nodes, block in shared])
+        for cut, (_, block) in zip(cuts, shared, strict=True):
+            cut.fill(block)
+    for parcel in dict.fromkeys(cut.parcel for cut in cuts):
+        parcel.send(to_thin=True)
+    return dict(zip(distinct, cuts, strict=True))

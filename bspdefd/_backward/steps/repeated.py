@@ -7,12 +7,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from bspdefd._backward.discretisation import Discretisation
 from bspdefd._backward.grid.base import Nodes
-from bspdefd._backward.grid.transition import Expectation, Term, Transition, expectations
+from bspdefd._backward.grid.transition import (
+    Expectation,
+    Term,
+    Transition,
+    cuts_for,
+    expectations,
+    uncollected,
+)
 from bspdefd._backward.steps.operations import Level, Operations
 from bspdefd._blocks.kernels.native import Block
+from bspdefd._blocks.ranks.exchange import Cut
+from bspdefd._blocks.ranks.team import Team
 from bspdefd._blocks.replay.deferred import is_recorded
 from bspdefd._blocks.replay.draft import Draft, NeedsNumbers
 from bspdefd._blocks.replay.recording import drafting
@@ -20,6 +30,7 @@ from bspdefd._blocks.replay.template import Template, new_input
 
 Step = Callable[..., dict[str, Block]]
 Later = Mapping[int, Level]
+Expected = Sequence[Block | Cut]
 
 
 class _Drafting(Operations):
@@ -80,22 +91,39 @@ class _Record:
         self._before = {j: Template(before[j], list(blocks[j].values())) for j in before}
         self._after = Template(after, list(fields.values()))
 
-    def expected(self, later: Later, transitions: Mapping[int, Transition]) -> list[Block]:
+    def expected(self, later: Later, transitions: Mapping[int, Transition]) -> Expected:
         """Return the values of the step's expectations. All members must ask, or take the step."""
-        blocks, over = {}, {}
-        for j, level in later.items():
-            found = self._before[j](len(level.nodes.w), [level.fields[k] for k in self._read])
-            assert found is not None
-            blocks[j], over[j] = found, transitions[level.position]
+        over = {j: transitions[level.position] for j, level in later.items()}
+        team = next(iter(over.values())).team
+        inputs = {j: [level.fields[k] for k in self._read] for j, level in later.items()}
+        if team.size > 1 and team.has_shared_rows:
+            blocks = self._in_messages(inputs, over, team)
+        else:
+            blocks = {j: self._before[j](len(later[j].nodes.w), inputs[j]) for j in later}
 
         def term(factor: float, j: int, k: int, weighted: bool) -> Term:
             # The transition is asked, as that of a diffusion takes z by matrices of its own.
             (asked,) = (over[j].E_dW if weighted else over[j].E)(blocks[j][k]).terms
             return Term(factor, *asked[1:])
 
-        return expectations(*(Expectation(tuple(term(*x) for x in each)) for each in self._sums))
+        sums = [Expectation(tuple([term(*x) for x in each])) for each in self._sums]
+        return uncollected(sums) if team.has_shared_rows else expectations(*sums)
 
-    def finish(self, w: Block, expected: Sequence[Block]) -> dict[str, Block] | None:
+    def _in_messages(
+        self, inputs: Mapping[int, Sequence[Block]], over: Mapping[int, Transition], team: Team
+    ) -> dict[int, Any]:
+        """Return each level's blocks, which the kernels write straight into the messages."""
+        # In the order of the terms, as on a member that takes this step without a record.
+        order = list(dict.fromkeys((j, k) for each in self._sums for _, j, k, _ in each))
+        wanted = [(over[j].sources, self._before[j].shapes[k]) for j, k in order]
+        cuts = dict(zip(order, cuts_for(team, wanted), strict=True))
+        blocks = {j: [cuts[j, k] for k in range(len(x.shapes))] for j, x in self._before.items()}
+        for j, template in self._before.items():
+            is_met = not blocks[j] or template.into(blocks[j], inputs[j])
+            assert is_met
+        return blocks
+
+    def finish(self, w: Block, expected: Expected) -> dict[str, Block] | None:
         """Return the new fields; None if some are not finite, or the iteration needs help."""
         fields = self._after(len(w), [w, *expected])
         return None if fields is None else dict(zip(self._made, fields, strict=True))
@@ -134,11 +162,11 @@ class Repeater:
             except NeedsNumbers:
                 self._record = None
         if self._record is not None:
-            expected = self._record.expected(later, transitions)
+            values = self._record.expected(later, transitions)
             self._of.set_time(t)
-            if (fields := self._record.finish(nodes.w, expected)) is not None:
+            if (fields := self._record.finish(nodes.w, values)) is not None:
                 return fields, self._record.solver
-            self._record = None
+            self._record, expected = None, [x.joined() if isinstance(x, Cut) else x for x in values]
         op = Operations(*given)
         return op.take(step, t, dt, later, expected), op.solver
 

@@ -1,26 +1,22 @@
 /* Packing for the all-to-all exchange. Follows lanes.c. */
 
-/* Copy between a wide block of `slots` for each member, and the places of those among `all` slots:
-   in `own` for the columns of the rank `self`, and in `buffer` for those of one peer after another. */
-void cut_columns(long members, long slots, long first, long all, long peers, long self, long to_block,
-                 const int64_t *starts, double *block, double *buffer, double *own)
+/* Copy between a wide block of `slots` for each member, and its `count` pieces. The table has each
+   piece's address, stride and rows. */
+void cut_columns(long members, long slots, long count, long to_block, const long *table, double *block)
 {
-    long kept = starts[self + 1] - starts[self];
     for (long member = 0; member < members; member++)
-        for (long slot = 0; slot < slots; slot++, block += starts[peers])
-            for (long peer = 0; peer < peers; peer++) {
-                long width = starts[peer + 1] - starts[peer];
-                double *wide = block + starts[peer], *thin = own;
-                if (peer != self) thin = buffer + members * all * (starts[peer] - (peer > self) * kept);
-                thin += (member * all + first + slot) * width;
-                memcpy(to_block ? wide : thin, to_block ? thin : wide, width * sizeof *wide);
+        for (long slot = 0; slot < slots; slot++)
+            for (const long *p = table; p < table + 3 * count; block += p[2], p += 3) {
+                double *piece = (double *)p[0] + member * p[1] + slot * p[2];
+                memcpy(to_block ? block : piece, to_block ? piece : block, p[2] * sizeof *block);
             }
 }
 
 /* Arrays that hold the rows of a block side by side, such as a rank's own and its ghosts. n has the
-   rows and the pieces, and then for each piece its address, its stride and its rows. */
+   rows, such a table and its length. */
 #define EACH_PIECE(piece, first) \
-    for (const long *piece = n + 2; piece < n + 2 + 3 * n[1]; first += piece[2], piece += 3)
+    for (const long *piece = (const long *)n[1], *end = piece + 3 * n[2]; piece < end; \
+         first += piece[2], piece += 3)
 
 OPERATION(read_pieces)
 {

@@ -150,7 +150,7 @@ _ROUTINES = {
     "factorise_members": ("member.c", 2, 5),
     "substitute_members": ("member.c", 4, 9),
     "probe_members": ("member.c", 2, 8),
-    "cut_columns": ("exchange.c", 7, 4),
+    "cut_columns": ("exchange.c", 4, 2),
     "make_band": ("tensor.c", 2, 4),
     "expect": ("tensor.c", 8, 5),
 }

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import ctypes
+from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Callable, Sequence
 from functools import cache
 from struct import pack
+from typing import cast
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from bspdefd._blocks.kernels.native import LANES, Block, address, library, scratch
 
@@ -77,8 +80,8 @@ class Program:
         self.words: list[int] = []
         self.numbers: list[float] = []
         self.operations: list[tuple[int, Operation]] = []
-        self.arrays: list[tuple[int, Block]] = []
-        """What it reads and writes, each with the word that has its address."""
+        self.arrays: list[tuple[int, int, Block]] = []
+        """What it reads and writes, each after its instruction and the word with its address."""
 
     def add(self, operation: Operation, inputs: Sequence[int]) -> int:
         """Append ``operation``, and return its position."""
@@ -101,22 +104,23 @@ class Program:
             function("replay.c", "read_array"), rows, 0, 0, 0, 0, 3, 0, -1, 0, 0, 0,
             rows, address(block), block.strides[0] >> 3 if members > 1 else 0,
         )  # fmt: skip
-        self.arrays.append((len(self.words) - 2, block))
+        self.arrays.append((position, len(self.words) - 2, block))
         return position
 
     def write(self, position: int, block: Block) -> None:
         """Append the copying of an output into such an array."""
+        start = len(self.words)
         self.words += (
             function("replay.c", "write_array"), 0, 0, 0, 0, 1, 3, 0, -1, 0, 0, 0,
             position, block.shape[1], address(block), block.strides[0] >> 3,
         )  # fmt: skip
-        self.arrays.append((len(self.words) - 2, block))
+        self.arrays.append((start, len(self.words) - 2, block))
 
     def find(self, room: Block, rows: int) -> int:
         """Return a position for the output that an earlier program has kept in ``room``."""
         position = len(self.words)
         self.words += (0, rows, 0, 0, 0, 0, 0, 0, -1, _aligned(room), 0, 0)
-        self.arrays.append((position + _HOME, room))
+        self.arrays.append((position, position + _HOME, room))
         return position
 
     def keep(self, position: int, members: int, rows: int) -> Block:
@@ -130,6 +134,24 @@ class Program:
         _run(array("l", self.words), array("d", self.numbers), members)
 
 
+class InPieces(ABC):
+    """A block of this ``shape``, whose rows are spread over several arrays."""
+
+    shape: tuple[int, ...]
+
+    @abstractmethod
+    def table(self, slot: int) -> NDArray[np.int64]:
+        """Return the address, the stride and the rows of each piece of one of its vectors."""
+
+    @abstractmethod
+    def fill(self, block: Block) -> None:
+        """Copy an array into it."""
+
+    @abstractmethod
+    def joined(self) -> Block:
+        """Return a copy that is one array."""
+
+
 class StoredProgram:
     """A program that is run again and again, on other arrays in the place of these ``arrays``."""
 
@@ -137,9 +159,11 @@ class StoredProgram:
         self._words, self._numbers = array("l", program.words), array("d", program.numbers)
         self._held = program.operations
         self._renewed = [(at, each, each.renew) for at, each in self._held if each.renew]
+        # Each copying has its function and stride too, as one of pieces replaces those.
+        words = program.words
         self._places = [
-            (word, k, address(part) - address(whole))
-            for word, part in program.arrays
+            (at, word, k, address(part) - address(whole), words[at], words[word + 1])
+            for at, word, part in program.arrays
             for k, whole in enumerate(arrays)
             if np.may_share_memory(part, whole)
         ]
@@ -148,11 +172,18 @@ class StoredProgram:
         """Return whether the operations have the numbers that they would be given now."""
         return all(renew().numbers == each.numbers for _, each, renew in self._renewed)
 
-    def run(self, members: int, arrays: Sequence[Block]) -> None:
+    def run(self, members: int, arrays: Sequence[Block | InPieces]) -> None:
         """Run it on C-ordered ``arrays``, and on the present values of its operations' data."""
-        words, starts, renewed = self._words, list(map(MPI.Get_address, arrays)), []
-        for word, k, offset in self._places:
-            words[word] = starts[k] + offset
+        words, renewed, tables = self._words, [], []
+        for at, word, k, offset, copying, stride in self._places:
+            if type(block := arrays[k]) is np.ndarray:
+                words[at], words[word + 1] = copying, stride
+                words[word] = MPI.Get_address(block) + offset
+                continue
+            tables.append(cast(InPieces, block).table(offset // (8 * block.shape[-1])))
+            name = "write_pieces" if words[at + _INPUTS] else "read_pieces"
+            words[at] = function("exchange.c", name)
+            words[word], words[word + 1] = address(tables[-1]), len(tables[-1])
         for at, earlier, renew in self._renewed:
             renewed.append(now := renew())
             first = words[at + _NUMBERS]

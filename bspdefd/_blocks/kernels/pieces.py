@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from bspdefd._blocks.kernels.native import Block, address
 from bspdefd._blocks.kernels.operation import Operation, Program, function, with_contiguous_rows
 
@@ -34,9 +36,11 @@ def run_in_pieces(operations: Sequence[tuple[Operation, Sequence[Pieces]]], out:
 def _copying(name: str, pieces: Pieces, members: int) -> Operation:
     reading = name == "read_pieces"
     pieces = list(map(with_contiguous_rows, pieces)) if reading else pieces
-    integers = [sum(piece.shape[1] for piece in pieces), len(pieces)]
+    rows, words = sum(piece.shape[1] for piece in pieces), list[int]()
     for piece in pieces:
         if len(piece) not in (1, members):
             raise ValueError(f"a block has {len(piece)} members, and another {members}")
-        integers += (address(piece), piece.strides[0] >> 3 if len(piece) > 1 else 0, piece.shape[1])
-    return Operation(function("exchange.c", name), integers[0] * reading, integers, held=pieces)
+        words += (address(piece), piece.strides[0] >> 3 if len(piece) > 1 else 0, piece.shape[1])
+    table = np.array(words, dtype=np.int64)
+    integers = (rows, address(table), len(pieces))
+    return Operation(function("exchange.c", name), rows * reading, integers, held=(pieces, table))

@@ -58,6 +58,7 @@ class KernelPrinter:
         self.places = 0
         """How many arguments the sites have, for one entity and tile."""
         self.statements = 0
+        """How many assignments `function` has printed, with their loops unrolled."""
         self._depths: dict[str, int] = {}
         self._depth, self._loops = 0, dict[str, int]()
         self._varying = set(varying)

@@ -11,8 +11,9 @@ from bspdefd._blocks.kernels.operation import address_in
 _MOST_FOR_TWO_TILES = 12
 # The vectors that an elementary function is to have side by side, and the most on the stack.
 _CHAINS, _MOST_ON_STACK = 12, 128
-
+# A batch is unrolled if it has no more statements than this; a longer one only compiles slowly.
 _MOST_UNROLLED = 200
+
 _HEAD = """
 #define WIDTH {width}
 #define BATCH {batch}

@@ -7,16 +7,18 @@ rows of all members.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from bspdefd._blocks.kernels.native import LANES, Block, address, routine, scratch
-from bspdefd._blocks.kernels.operation import Operation
+from bspdefd._blocks.kernels.native import Block, address, routine
+from bspdefd._blocks.kernels.operation import InPieces, Operation
 from bspdefd._blocks.kernels.pieces import run_in_pieces
 from bspdefd._blocks.ranks.messages import Counts, lines_of, require_32_bit
 
@@ -44,80 +46,129 @@ class Exchange:
 
     def __init__(self, comm: MPI.Comm, starts: ArrayLike) -> None:
         self.comm, self.starts = comm, np.array(starts, dtype=np.int64)
-        self._widths = np.diff(self.starts)
-        self.width, self.total = int(self._widths[comm.rank]), int(self.starts[-1])
+        self.widths = np.diff(self.starts)
+        self.width, self.total = int(self.widths[comm.rank]), int(self.starts[-1])
         require_32_bit(self.total, "a message")
-        self._widths[comm.rank] = 0  # what stays is copied straight to its place
+        self.others = self.widths.copy()
+        self.others[comm.rank] = 0  # what stays is copied straight to its place
 
-    @PETSc.Log.EventDecorator("bspdefd.exchange")
     def to_thin(self, blocks: Sequence[Block], firsts: Counts) -> Block:
         """Return this rank's rows of all members, given all rows of its own."""
-        blocks = [np.ascontiguousarray(block, dtype=float) for block in blocks]
-        thin = np.empty((firsts[-1], sum(map(slots_of, blocks)), self.width))
-        buffer = self._buffer(thin, firsts)
-        self._cut(blocks, buffer, thin, firsts, to_block=False)
-        self._swap(buffer, thin, firsts, to_thin=True)
-        return thin
+        parcel = Parcel(self, firsts, [block.shape[1:-1] for block in blocks])
+        for cut, block in zip(parcel.cuts(), blocks, strict=True):
+            cut.fill(block)
+        parcel.send(to_thin=True)
+        return parcel.thin
 
-    @PETSc.Log.EventDecorator("bspdefd.exchange")
     def to_wide(
         self, thin: Block, firsts: Counts, shapes: Sequence[tuple[int, ...]]
     ) -> list[Block]:
         """Return all rows of this rank's members, as blocks with these middle axes."""
-        own = firsts[self.comm.rank + 1] - firsts[self.comm.rank]
-        blocks = [np.empty((own, *shape, self.total)) for shape in shapes]
-        thin = np.ascontiguousarray(thin, dtype=float)
-        thin = thin.reshape(firsts[-1], sum(map(slots_of, blocks)), self.width)
-        buffer = self._buffer(thin, firsts)
-        self._swap(buffer, thin, firsts, to_thin=False)
-        self._cut(blocks, buffer, thin, firsts, to_block=True)
-        return blocks
+        parcel = Parcel(self, firsts, shapes, thin)
+        parcel.send(to_thin=False)
+        return [cut.joined() for cut in parcel.cuts()]
 
     def through(self, operation: Operation, thin: Block) -> Block:
         """Return a thin block after an operation that takes all rows of a member to as many."""
         rank, firsts = self.comm.rank, deal(len(thin), self.comm.size)
         own, members = slice(*firsts[rank : rank + 2]), int(firsts[rank + 1] - firsts[rank])
         thin, out = np.ascontiguousarray(thin, dtype=float), np.empty(thin.shape)
-        buffer, widths = np.empty(members * (self.total - self.width)), self._widths.tolist()
-        parts = np.split(buffer, members * self._widths.cumsum()[:-1])
+        buffer, widths = np.empty(members * (self.total - self.width)), self.others.tolist()
+        parts = np.split(buffer, members * self.others.cumsum()[:-1])
         pieces = [part.reshape(members, width) for part, width in zip(parts, widths, strict=True)]
         before, after = pieces[:rank], pieces[rank + 1 :]
-        self._swap(buffer, thin[:, None], firsts, to_thin=False)
+        self.swap(buffer, thin[:, None], firsts, to_thin=False)
         run_in_pieces([(operation, [[*before, thin[own], *after]])], [*before, out[own], *after])
-        self._swap(buffer, out[:, None], firsts, to_thin=True)
+        self.swap(buffer, out[:, None], firsts, to_thin=True)
         return out
 
-    def _buffer(self, thin: Block, firsts: Counts) -> MPI.buffer:
-        own = int(firsts[self.comm.rank + 1] - firsts[self.comm.rank])
-        numbers = own * thin.shape[1] * (self.total - self.width)
-        return MPI.buffer.fromaddress(scratch(numbers // LANES + 1), 8 * numbers)
-
-    def _cut(
-        self, blocks: list[Block], buffer: MPI.buffer, thin: Block, firsts: Counts, to_block: bool
-    ) -> None:
-        rank, first = self.comm.rank, 0
-        own = thin[firsts[rank] : firsts[rank + 1]]
-        for block in blocks:
-            if (len(block), block.shape[-1]) != (len(own), self.total):
-                raise ValueError(f"a block of shape {block.shape} is not this rank's share")
-            routine("cut_columns")(
-                len(own), slots_of(block), first, thin.shape[1], self.comm.size, rank, to_block,
-                address(self.starts), address(block), buffer.address, address(own),
-            )  # fmt: skip
-            first += slots_of(block)
-
-    def _swap(self, buffer: MPI.buffer | Block, thin: Block, firsts: Counts, to_thin: bool) -> None:
+    @PETSc.Log.EventDecorator("bspdefd.exchange")
+    def swap(self, buffer: Block, thin: Block, firsts: Counts, to_thin: bool) -> None:
+        """Move the pieces of other ranks between ``buffer``, one after another, and ``thin``."""
         require_32_bit(len(thin) * thin.shape[1], "a message", "Use fewer ξ nodes or samples.")
         starts, rank = firsts * thin.shape[1], self.comm.rank
         lines = starts[1:] - starts[:-1]
         own, lines[rank] = int(lines[rank]), 0
-        widths = self._widths * (own > 0)
+        widths = self.others * (own > 0)
         with lines_of(own) as column, lines_of(self.width) as line:
             wide = [buffer, (widths, widths.cumsum() - widths), column]
             narrow = [thin, (lines * (self.width > 0), starts[:-1]), line]
             self.comm.Alltoallv(*((wide, narrow) if to_thin else (narrow, wide)))
 
 
-def slots_of(block: Block) -> int:
-    """Return how many vectors each member of a block has."""
-    return math.prod(block.shape[1:-1])
+class Parcel:
+    """Blocks with these middle axes, which travel in one message; as one, they are ``thin``.
+
+    When they are wide they stay cut as they travel, so that a kernel can read or write them there.
+    """
+
+    def __init__(
+        self,
+        exchange: Exchange,
+        firsts: Counts,
+        shapes: Sequence[tuple[int, ...]],
+        thin: Block | None = None,
+    ) -> None:
+        self.exchange, self._firsts, self._shapes = exchange, firsts, shapes
+        rank, whole = exchange.comm.rank, (firsts[-1], sum(map(math.prod, shapes)), exchange.width)
+        self.thin = (
+            np.empty(whole)
+            if thin is None
+            else np.ascontiguousarray(thin, dtype=float).reshape(whole)
+        )
+        self.own = self.thin[firsts[rank] : firsts[rank + 1]]
+        self.buffer = np.empty(len(self.own) * whole[1] * (exchange.total - exchange.width))
+
+    def cuts(self) -> list[Cut]:
+        """Return the wide blocks."""
+        firsts = itertools.accumulate(map(math.prod, self._shapes), initial=0)
+        return [Cut(self, first, shape) for first, shape in zip(firsts, self._shapes, strict=False)]
+
+    def send(self, to_thin: bool) -> None:
+        """Fill ``thin`` from the wide blocks, or those from it. All ranks must call this."""
+        self.exchange.swap(self.buffer, self.thin, self._firsts, to_thin)
+
+    @cached_property
+    def table(self) -> NDArray[np.int64]:
+        """The address, the stride and the rows of each rank's piece of the first slot."""
+        exchange, (members, slots, _) = self.exchange, self.own.shape
+        before = exchange.others.cumsum() - exchange.others
+        starts = address(self.buffer) + 8 * members * slots * before
+        starts[exchange.comm.rank] = address(self.own)
+        return np.stack([starts, slots * exchange.widths, exchange.widths], axis=1)
+
+
+class Cut(InPieces):
+    """A wide block with these ``middle`` axes, which has a ``parcel``'s slots from ``first`` on."""
+
+    def __init__(self, parcel: Parcel, first: int, middle: tuple[int, ...]) -> None:
+        self.parcel, self._first, self._slots = parcel, first, math.prod(middle)
+        self.shape = (len(parcel.own), *middle, parcel.exchange.total)
+
+    @property
+    def thin(self) -> Block:
+        """Its part of the thin block."""
+        return self.parcel.thin[:, self._first : self._first + self._slots]
+
+    def table(self, slot: int) -> NDArray[np.int64]:
+        """Return the address, the stride and the rows of each piece of one of its vectors."""
+        table = self.parcel.table.copy()
+        table[:, 0] += 8 * (self._first + slot) * table[:, 2]
+        return table
+
+    def fill(self, block: Block) -> None:
+        """Copy an array into it."""
+        if block.shape != self.shape:
+            raise ValueError(f"a block of shape {block.shape} is not this rank's share")
+        self._copy(np.ascontiguousarray(block, dtype=float), to_block=False)
+
+    def joined(self) -> Block:
+        """Return a copy that is one array."""
+        self._copy(block := np.empty(self.shape), to_block=True)
+        return block
+
+    def _copy(self, block: Block, to_block: bool) -> None:
+        table = self.table(0)
+        routine("cut_columns")(
+            len(block), self._slots, len(table), to_block, address(table), address(block)
+        )

@@ -107,10 +107,8 @@ def _node_points(space: Space) -> Block:
     That tells coincident nodes apart, and is the same from both sides of a periodic seam.
     """
     mesh, element = space.mesh(), scalar_element(space)
-    known, shape = (
-        _POINTS.setdefault(mesh, {}),
-        hashlib.sha1(mesh.coordinates.dat.data_ro.data).digest(),
-    )
+    known = _POINTS.setdefault(mesh, {})
+    shape = hashlib.sha1(mesh.coordinates.dat.data_ro.data).digest()
     is_known = element in known and known[element][0] == shape
     if not mesh.comm.allreduce(is_known, op=MPI.LAND):
         x = fd.SpatialCoordinate(mesh)

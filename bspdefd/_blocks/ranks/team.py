@@ -136,6 +136,11 @@ class Team:
                 if first[name] != digests[name]:
                     raise ProblemError(f"the ranks were not all given the same {name}")
 
+    @property
+    def has_shared_rows(self) -> bool:
+        """Whether this member's rows are those of member 0."""
+        return self._shared.forth is None
+
     def to_shared(self, block: Block) -> Block:
         """Return ``block`` in the rows of member 0. All spatial ranks must call this."""
         return _reorder(self._shared.forth, block)

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from bspdefd._blocks.kernels.native import Block
-from bspdefd._blocks.kernels.operation import StoredProgram
+from bspdefd._blocks.kernels.operation import InPieces, StoredProgram
 from bspdefd._blocks.replay.deferred import Deferred, is_recorded
 from bspdefd._blocks.replay.draft import Draft, NeedsNumbers
 from bspdefd._blocks.replay.tape import Value
@@ -33,6 +33,8 @@ class Template:
 
     def __init__(self, draft: Draft, outputs: Sequence[Block]) -> None:
         self._unmet, self._given = draft.unmet, [array.shape[1:] for array in draft.inputs]
+        self.shapes = [block.shape[1:] for block in outputs]
+        """The outputs' axes after the first."""
         # An output is an input that is passed on, or else has this shape.
         self._outputs: list[int | tuple[int, ...]] = []
         written = []
@@ -53,20 +55,41 @@ class Template:
         if not self._program.is_current():
             raise NeedsNumbers  # its kernels were to see different values of one Constant
 
-    @PETSc.Log.EventDecorator("bspdefd.replay")
-    def __call__(self, members: int, inputs: Sequence[Block]) -> list[Block] | None:
+    def __call__(self, members: int, inputs: Sequence[Block | InPieces]) -> list[Block] | None:
         """Return the outputs, or None if one of the draft's demands is not met."""
-        arrays = [np.ascontiguousarray(block, dtype=float) for block in inputs]
-        if [array.shape for array in arrays] != [(members, *shape) for shape in self._given]:
-            raise ValueError("these blocks are not of the shapes that were drafted")
-        outputs = []
+        given = self._checked(members, inputs)
+        outputs, written = [], []
         for each in self._outputs:
             if isinstance(each, tuple):
-                arrays.append(np.empty((members, *each)))
-            outputs.append(arrays[-1 if isinstance(each, tuple) else each])
+                written.append(np.empty((members, *each)))
+            block = written[-1] if isinstance(each, tuple) else given[each]
+            outputs.append(block if isinstance(block, np.ndarray) else block.joined())
+        return outputs if self._run(members, [*given, *written]) else None
+
+    def into(self, outputs: Sequence[InPieces], inputs: Sequence[Block]) -> bool:
+        """Fill ``outputs``, which have the `shapes`. Return whether the demands are met."""
+        members, written = outputs[0].shape[0], []
+        if [block.shape for block in outputs] != [(members, *shape) for shape in self.shapes]:
+            raise ValueError("these outputs are not of the shapes that were drafted")
+        for each, block in zip(self._outputs, outputs, strict=True):
+            if isinstance(each, tuple):
+                written.append(block)
+            else:
+                block.fill(inputs[each])
+        return self._run(members, [*self._checked(members, inputs), *written])
+
+    def _checked(self, members: int, inputs: Sequence[Block | InPieces]) -> list[Block | InPieces]:
+        if [block.shape for block in inputs] != [(members, *shape) for shape in self._given]:
+            raise ValueError("these blocks are not of the shapes that were drafted")
+        return [
+            x if isinstance(x, InPieces) else np.ascontiguousarray(x, dtype=float) for x in inputs
+        ]
+
+    @PETSc.Log.EventDecorator("bspdefd.replay")
+    def _run(self, members: int, blocks: Sequence[Block | InPieces]) -> bool:
         self._unmet[0] = 0
-        self._program.run(members, arrays)
-        return None if self._unmet[0] else outputs
+        self._program.run(members, blocks)
+        return not self._unmet[0]
 
 
 class Passage:
