@@ -64,7 +64,7 @@ def iterate_gathered(
     firsts, own = deal(len(rhs), comm.size), share(len(rhs), comm.rank, comm.size)
 
     def wide(block: Block) -> Block:
-        return exchange.to_wide(block, firsts, [()])[0]
+        return exchange.to_wide(block, firsts)
 
     blocks = [
         x if x is None else wide(x) if load.has_rows(k) else x[own] for k, x in enumerate(given)
@@ -81,5 +81,5 @@ def iterate_gathered(
         if outcome is not None:
             y, loads = computed(outcome.image, outcome.load)
             status[:, 0], status[:, 1] = outcome.done, outcome.near
-    y, loads = (exchange.to_thin([block], firsts)[:, 0] for block in (y, loads))
+    y, loads = (exchange.to_thin(block, firsts) for block in (y, loads))
     return Outcome(y, loads, *concatenated(comm, status).T)

@@ -179,10 +179,8 @@ class _InLanes:
         if comm.size > 1:
             self._firsts = firsts = deal(len(matrix), comm.size)
             self._exchange = Exchange(comm, np.cumsum([0, *comm.allgather(rows.size)]))
-            held = self._exchange.to_wide(held.astype(float), firsts, [()])[0] > 0
-            (values,) = Exchange(comm, np.cumsum([0, *pattern.counts])).to_wide(
-                values, firsts, [()]
-            )
+            held = self._exchange.to_wide(held.astype(float), firsts) > 0
+            values = Exchange(comm, np.cumsum([0, *pattern.counts])).to_wide(values, firsts)
         self._factor = MemberFactor(pattern.whole, values, held, concatenated(comm, is_fixed))
         self.unsafe: Mask = concatenated(comm, self._factor.unsafe)
 
@@ -193,6 +191,6 @@ class _InLanes:
         order, rank = np.argsort(members), self._exchange.comm.rank
         ends = np.searchsorted(members[order], self._firsts)
         own = members[order][ends[rank] : ends[rank + 1]] - self._firsts[rank]
-        (wide,) = self._exchange.to_wide(rhs[order], ends, [rhs.shape[1:-1]])
-        thin = self._exchange.to_thin([self._factor.solve(wide, own, lifted)], ends)
+        wide = self._exchange.to_wide(rhs[order], ends)
+        thin = self._exchange.to_thin(self._factor.solve(wide, own, lifted), ends)
         return thin[np.argsort(order)]

@@ -40,33 +40,28 @@ def share(count: int, rank: int, ranks: int) -> slice:
 class Exchange:
     """Between the ranks of ``comm``, of which rank r has the rows from ``starts[r]`` when thin.
 
-    Rank r was dealt the members from ``firsts[r]``. A thin block is members by slots by rows: the
-    middle axes of several wide blocks side by side, so that they travel in one message.
+    Rank r was dealt the members from ``firsts[r]``.
     """
 
     def __init__(self, comm: MPI.Comm, starts: ArrayLike) -> None:
-        self.comm, self.starts = comm, np.array(starts, dtype=np.int64)
-        self.widths = np.diff(self.starts)
-        self.width, self.total = int(self.widths[comm.rank]), int(self.starts[-1])
+        self.comm, self.widths = comm, np.diff(np.array(starts, dtype=np.int64))
+        self.width, self.total = int(self.widths[comm.rank]), int(self.widths.sum())
         require_32_bit(self.total, "a message")
         self.others = self.widths.copy()
         self.others[comm.rank] = 0  # what stays is copied straight to its place
 
-    def to_thin(self, blocks: Sequence[Block], firsts: Counts) -> Block:
+    def to_thin(self, wide: Block, firsts: Counts) -> Block:
         """Return this rank's rows of all members, given all rows of its own."""
-        parcel = Parcel(self, firsts, [block.shape[1:-1] for block in blocks])
-        for cut, block in zip(parcel.cuts(), blocks, strict=True):
-            cut.fill(block)
+        parcel = Parcel(self, firsts, [wide.shape[1:-1]])
+        parcel.cuts()[0].fill(wide)
         parcel.send(to_thin=True)
-        return parcel.thin
+        return parcel.thin.reshape(firsts[-1], *wide.shape[1:-1], self.width)
 
-    def to_wide(
-        self, thin: Block, firsts: Counts, shapes: Sequence[tuple[int, ...]]
-    ) -> list[Block]:
-        """Return all rows of this rank's members, as blocks with these middle axes."""
-        parcel = Parcel(self, firsts, shapes, thin)
+    def to_wide(self, thin: Block, firsts: Counts) -> Block:
+        """Return all rows of this rank's members, given its rows of all members."""
+        parcel = Parcel(self, firsts, [thin.shape[1:-1]], thin)
         parcel.send(to_thin=False)
-        return [cut.joined() for cut in parcel.cuts()]
+        return parcel.cuts()[0].joined()
 
     def through(self, operation: Operation, thin: Block) -> Block:
         """Return a thin block after an operation that takes all rows of a member to as many."""
@@ -99,7 +94,8 @@ class Exchange:
 class Parcel:
     """Blocks with these middle axes, which travel in one message; as one, they are ``thin``.
 
-    When they are wide they stay cut as they travel, so that a kernel can read or write them there.
+    That is members by slots by rows, with their middle axes side by side as the slots. When they
+    are wide they stay cut as they travel, so that a kernel can read or write them there.
     """
 
     def __init__(
